@@ -1,0 +1,44 @@
+package refresh
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"time"
+)
+
+// A Lease holds something that expires, such as a token. It renews it ahead of
+// time, and while renewals fail it hands out the old one for as long as that is valid.
+type Lease[T any] struct{ value Value[leased[T]] }
+
+type leased[T any] struct {
+	value  T
+	expiry time.Time
+}
+
+// NewLease returns a Lease on what get returns. It calls nothing yet.
+func NewLease[T any](now func() time.Time, timeout time.Duration, get func(context.Context) (T, time.Time, error)) *Lease[T] {
+	l := &Lease[T]{}
+	l.value.Now, l.value.Timeout, l.value.Retry = now, timeout, time.Second
+	l.value.Load = func(ctx context.Context, _ leased[T]) (leased[T], time.Duration, error) {
+		began := now()
+		value, expiry, err := get(ctx)
+		if err == nil && !expiry.After(now()) {
+			err = errors.New("what was issued has expired already; check the clock")
+		}
+		// Jitter keeps a fleet that started together from renewing together.
+		share := 0.75 + 0.15*rand.Float64() //nolint:gosec // no secret
+		return leased[T]{value, expiry}, time.Duration(float64(expiry.Sub(began)) * share), err
+	}
+	return l
+}
+
+// Get returns a value that has not expired.
+func (l *Lease[T]) Get(ctx context.Context) (T, error) {
+	s, err := l.value.Get(ctx)
+	if err != nil && (s == nil || !l.value.now().Before(s.Value.expiry)) {
+		var zero T
+		return zero, err
+	}
+	return s.Value.value, nil
+}

@@ -1,0 +1,111 @@
+package verifier
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/avow/avow/internal/fetch"
+	"github.com/avow/avow/internal/jwk"
+)
+
+// Config says which tokens to accept. Issuer and Audiences are required; the
+// rest is safe when left alone.
+type Config struct {
+	// Issuer must equal the token's iss exactly. Unless JWKSURL or JWKS is
+	// set, it is also where the keys are discovered.
+	Issuer string
+	// IssuerAliases are other values of iss that the same keys sign.
+	IssuerAliases []string
+	// Audiences lists this service's names. A token must hold one of them.
+	Audiences []string
+	// AudienceClaim names the claim that holds the audience, if not "aud".
+	// Cognito's access tokens have it in "client_id".
+	AudienceClaim string
+	// Algorithms narrows the accepted ones: RS256, RS384, RS512, PS256, PS384,
+	// PS512, ES256, ES384, ES512 and EdDSA.
+	Algorithms []string
+
+	// JWKSURL is where to fetch keys, in place of discovery.
+	JWKSURL string
+	// JWKS is a key set, as JSON. Alone, it is all the keys there are, and
+	// nothing is fetched. With JWKSURL, it is the set to start with.
+	JWKS []byte
+	// MinRefresh is the least time between fetches caused by tokens with an
+	// unknown kid. The default is 10 seconds.
+	MinRefresh time.Duration
+	// HTTPClient fetches keys. Each fetch is limited to 5 seconds and 1 MiB.
+	HTTPClient *http.Client
+
+	// CacheBytes bounds the memory kept for verified tokens. The default is
+	// 16 MiB; a negative value turns the cache off. The verdict on a token is
+	// the same either way.
+	CacheBytes int
+	// Now replaces the clock.
+	Now func() time.Time
+
+	// InsecureSkipIssuerCheck accepts any iss that the keys sign. Providers
+	// that share keys among their tenants then admit every tenant.
+	InsecureSkipIssuerCheck bool
+	// InsecureSkipAudienceCheck accepts tokens meant for other services, so
+	// any of those can pose as its callers.
+	InsecureSkipAudienceCheck bool
+	// InsecureAllowHTTP fetches keys over plain http beyond loopback, so
+	// anyone on the path can forge tokens.
+	InsecureAllowHTTP bool
+}
+
+// complete checks c, and returns a copy with defaults that shares no slice with it.
+func (c Config) complete() (Config, error) {
+	discovers := c.JWKSURL == "" && c.JWKS == nil
+	switch {
+	case c.Issuer == "" && (discovers || !c.InsecureSkipIssuerCheck):
+		return c, errors.New("set Config.Issuer to the issuer's URL")
+	case len(c.Audiences) == 0 && !c.InsecureSkipAudienceCheck:
+		return c, errors.New("set Config.Audiences to the names of this service")
+	case slices.Contains(c.Audiences, "") || slices.Contains(c.IssuerAliases, ""):
+		return c, errors.New("an audience or issuer alias is empty; is a variable unset?")
+	case c.MinRefresh < 0:
+		return c, errors.New("Config.MinRefresh is negative")
+	}
+	if discovers {
+		if err := c.checkURL(c.Issuer); err != nil {
+			return c, fmt.Errorf("the issuer %w", err)
+		}
+	} else if c.JWKSURL != "" {
+		if err := c.checkURL(c.JWKSURL); err != nil {
+			return c, fmt.Errorf("the key set's URL %w", err)
+		}
+	}
+	known := jwk.Algorithms()
+	for _, alg := range c.Algorithms {
+		if !slices.Contains(known, alg) {
+			return c, fmt.Errorf("algorithm %q is not supported; use %s", alg, strings.Join(known, ", "))
+		}
+	}
+	if len(c.Algorithms) == 0 {
+		c.Algorithms = known
+	}
+	c.Algorithms = slices.Clone(c.Algorithms)
+	c.Audiences = slices.Clone(c.Audiences)
+	c.IssuerAliases = slices.Clone(c.IssuerAliases)
+	c.AudienceClaim = cmp.Or(c.AudienceClaim, "aud")
+	c.MinRefresh = cmp.Or(c.MinRefresh, 10*time.Second)
+	c.CacheBytes = cmp.Or(c.CacheBytes, 16<<20)
+	if c.Now == nil {
+		c.Now = time.Now
+	}
+	return c, nil
+}
+
+func (c Config) checkURL(raw string) error {
+	if rest, plain := strings.CutPrefix(raw, "http://"); plain && c.InsecureAllowHTTP {
+		raw = "https://" + rest
+	}
+	_, err := fetch.ParseURL(raw)
+	return err
+}

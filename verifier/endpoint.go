@@ -1,0 +1,133 @@
+package verifier
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/avow/avow/internal/fetch"
+	"github.com/avow/avow/internal/jws"
+)
+
+// An endpoint fetches an issuer's documents.
+type endpoint struct {
+	config     Config
+	client     *http.Client
+	discovered atomic.Pointer[discovered]
+}
+
+type discovered struct {
+	jwksURL string
+	at      time.Time
+}
+
+func newEndpoint(c Config) *endpoint {
+	client := fetch.NoRedirects(c.HTTPClient)
+	// Public keys may move, but not to where they could be tampered with.
+	client.CheckRedirect = func(req *http.Request, via []*http.Request) error {
+		if len(via) > 3 {
+			return errors.New("too many redirects")
+		}
+		if err := c.checkHop(via[len(via)-1].URL.String(), req.URL.String()); err != nil {
+			return fmt.Errorf("the redirect's target %w", err)
+		}
+		return nil
+	}
+	return &endpoint{config: c, client: client}
+}
+
+// checkHop checks a URL that the document at from has sent us to.
+func (c Config) checkHop(from, to string) error {
+	if strings.HasPrefix(from, "https:") && !strings.HasPrefix(to, "https:") && !c.InsecureAllowHTTP {
+		return errors.New("must use https")
+	}
+	return c.checkURL(to)
+}
+
+// fetchKeys returns the key set, and how long it may be kept.
+func (e *endpoint) fetchKeys(ctx context.Context) (*keySet, time.Duration, error) {
+	url, err := e.jwksURL(ctx)
+	if err != nil {
+		return nil, 0, err
+	}
+	reply, err := e.get(ctx, url)
+	if err != nil {
+		e.discovered.Store(nil) // the keys may have moved
+		return nil, 0, err
+	}
+	set, err := parseKeySet(reply.Body)
+	if err != nil {
+		e.discovered.Store(nil)
+		return nil, 0, fmt.Errorf("%s: %w", url, err)
+	}
+	return set, keyLife(reply.Header), nil
+}
+
+// jwksURL follows OpenID Connect Discovery 1.0, section 4.
+func (e *endpoint) jwksURL(ctx context.Context) (string, error) {
+	c := e.config
+	if c.JWKSURL != "" {
+		return c.JWKSURL, nil
+	}
+	last := e.discovered.Load()
+	if last != nil && c.Now().Sub(last.at) < time.Hour {
+		return last.jwksURL, nil
+	}
+	url := fetch.Join(c.Issuer, "/.well-known/openid-configuration")
+	reply, err := e.get(ctx, url)
+	if err != nil {
+		if last != nil {
+			return last.jwksURL, nil
+		}
+		return "", err
+	}
+	document, err := jws.ParseObject(reply.Body)
+	if err != nil {
+		return "", fmt.Errorf("%s %w", url, err)
+	}
+	if got := document.String("issuer"); got != c.Issuer {
+		return "", fmt.Errorf("%s names the issuer %.200q, but %q is configured%s; the two must be equal",
+			url, got, c.Issuer, jws.IssuerHint(c.Issuer, got))
+	}
+	jwksURL := document.String("jwks_uri")
+	if err := c.checkHop(url, jwksURL); err != nil {
+		return "", fmt.Errorf("the jwks_uri in %s %w", url, err)
+	}
+	e.discovered.Store(&discovered{jwksURL: jwksURL, at: c.Now()})
+	return jwksURL, nil
+}
+
+func (e *endpoint) get(ctx context.Context, url string) (fetch.Reply, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
+	if err != nil {
+		return fetch.Reply{}, err
+	}
+	req.Header.Set("Accept", "application/json, */*")
+	reply, err := fetch.Do(e.client, req)
+	if err != nil {
+		return reply, fmt.Errorf("fetching %s: %w", url, err)
+	}
+	if reply.Status != http.StatusOK {
+		return reply, fmt.Errorf("fetching %s: status %d", url, reply.Status)
+	}
+	return reply, nil
+}
+
+func keyLife(header http.Header) time.Duration {
+	life := defaultKeyLife
+	for directive := range strings.SplitSeq(strings.ToLower(header.Get("Cache-Control")), ",") {
+		name, value, _ := strings.Cut(strings.TrimSpace(directive), "=")
+		if name == "no-store" || name == "no-cache" {
+			return leastKeyLife
+		}
+		if seconds, err := strconv.ParseInt(value, 10, 32); name == "max-age" && err == nil {
+			life = time.Duration(seconds) * time.Second
+		}
+	}
+	return min(max(life, leastKeyLife), mostKeyLife)
+}

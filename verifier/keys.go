@@ -1,0 +1,127 @@
+package verifier
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/avow/avow/internal/jwk"
+	"github.com/avow/avow/internal/jws"
+	"github.com/avow/avow/internal/refresh"
+)
+
+const (
+	leastKeyLife   = time.Minute
+	defaultKeyLife = 5 * time.Minute
+	mostKeyLife    = 15 * time.Minute
+	maxStale       = 12 * time.Hour // how long the last good keys outlast an outage
+	fetchTimeout   = 5 * time.Second
+	fetchRetry     = 2 * time.Second
+)
+
+// A keySet is one version of the issuer's keys. It is immutable.
+type keySet struct {
+	keys   []jwk.Key
+	digest [sha256.Size]byte // of the document
+}
+
+func parseKeySet(document []byte) (*keySet, error) {
+	keys, err := jwk.ParseSet(document)
+	return &keySet{keys: keys, digest: sha256.Sum256(document)}, err
+}
+
+// names reports whether some key has this kid.
+func (s *keySet) names(kid string) bool {
+	return kid != "" && slices.ContainsFunc(s.keys, func(k jwk.Key) bool { return k.ID == kid })
+}
+
+// verify tries each suitable key: providers repeat kids, and leave them out.
+func (s *keySet) verify(token jws.Token, kid string, method jwt.SigningMethod) error {
+	err := ErrUnknownKey
+	for _, key := range s.keys {
+		if kid != "" && key.ID != "" && key.ID != kid || !slices.Contains(key.Algorithms, method.Alg()) {
+			continue
+		}
+		if method.Verify(token.Signed, token.Signature, key.Public) == nil {
+			return nil
+		}
+		err = ErrSignature
+	}
+	return err
+}
+
+// A keySource has either fixed keys or remote ones.
+type keySource struct {
+	config  Config
+	fixed   *keySet
+	remote  refresh.Value[*keySet]
+	fetches atomic.Int64 // how many have succeeded
+}
+
+func newKeySource(c Config) (*keySource, error) {
+	s := &keySource{config: c}
+	endpoint := newEndpoint(c)
+	s.remote.Now, s.remote.Timeout, s.remote.Retry = c.Now, fetchTimeout, fetchRetry
+	s.remote.Load = func(ctx context.Context, last *keySet) (*keySet, time.Duration, error) {
+		set, life, err := endpoint.fetchKeys(ctx)
+		if err != nil {
+			return nil, 0, err
+		}
+		s.fetches.Add(1)
+		if last != nil && last.digest == set.digest {
+			set = last // which keeps the cached tokens good
+		}
+		return set, life, nil
+	}
+	if c.JWKS == nil {
+		return s, nil
+	}
+
+	set, err := parseKeySet(c.JWKS)
+	switch {
+	case err != nil:
+		return nil, err
+	case len(set.keys) == 0:
+		return nil, errors.New("the key set has no usable signing key")
+	case c.JWKSURL == "":
+		s.fixed = set
+	default:
+		s.remote.Set(set, mostKeyLife)
+	}
+	return s, nil
+}
+
+func (s *keySource) get(ctx context.Context) (*keySet, error) {
+	if s.fixed != nil {
+		return s.fixed, nil
+	}
+	snapshot, err := s.remote.Get(ctx)
+	// A caller who gave up waiting is no sign that the issuer is down.
+	if err != nil && (snapshot == nil || ctx.Err() != nil || s.config.Now().Sub(snapshot.At) > maxStale) {
+		return nil, fmt.Errorf("%w: %w", ErrUnavailable, err)
+	}
+	return snapshot.Value, nil
+}
+
+// newerThan fetches the keys again, unless that has happened since the count
+// of fetches was seen, or the rate limit forbids it.
+func (s *keySource) newerThan(ctx context.Context, seen int64) (*keySet, error) {
+	if s.fixed != nil {
+		return s.fixed, nil
+	}
+	gap := s.config.MinRefresh
+	if s.fetches.Load() != seen {
+		gap = refresh.Never
+	}
+	snapshot, err := s.remote.Force(ctx, gap)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrUnavailable, err)
+	}
+	return snapshot.Value, nil
+}
