@@ -1,0 +1,163 @@
+// Package config reads Avow's configuration. It decodes strictly, compiles the
+// rules, and reports every fault in one run, each with its line and its mend.
+package config
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/avow/avow/internal/arn"
+	"github.com/avow/avow/internal/document"
+	"github.com/avow/avow/internal/expr"
+	"github.com/avow/avow/internal/fetch"
+	"github.com/avow/avow/internal/policy"
+)
+
+// MaxSize is the largest configuration that is read.
+const MaxSize = 16 << 20
+
+// A Config is a configuration that has loaded. It is immutable.
+type Config struct {
+	Issuer      string
+	Keys        Keys
+	ReplayTable string // in DynamoDB; empty for memory
+	Providers   []*Provider
+	Rules       []*policy.Rule
+	Policy      *policy.Set
+	Warnings    []Problem
+
+	// Files holds the digest of each other file that was read for it.
+	Files map[string][sha256.Size]byte
+}
+
+// Keys says where the key ring is: exactly one of KMS and Dir is set.
+type Keys struct {
+	KMS     string
+	Dir     string
+	Refresh time.Duration
+}
+
+// A Problem is an error or a warning about one line.
+type Problem struct {
+	File    string `json:"file"`
+	Line    int    `json:"line"`
+	Message string `json:"message"`
+}
+
+func (p Problem) String() string { return fmt.Sprintf("%s:%d: %s", p.File, p.Line, p.Message) }
+
+// An Error holds all that is wrong with a configuration.
+type Error struct{ Problems []Problem }
+
+func (e *Error) Error() string {
+	lines := make([]string, len(e.Problems))
+	for i, p := range e.Problems {
+		lines[i] = p.String()
+	}
+	return strings.Join(lines, "\n")
+}
+
+// Parse loads a configuration, or returns an *Error. name is where data came
+// from; relative paths in a local file are taken from its folder.
+func Parse(name string, data []byte) (*Config, error) {
+	d := &decoder{
+		file:     name,
+		cel:      expr.NewCompiler("claims"),
+		config:   &Config{Files: map[string][sha256.Size]byte{}},
+		reported: map[Problem]bool{},
+	}
+	root, errs := document.Parse(data)
+	for _, e := range errs {
+		d.errorf(e.Line, "%s", e.Message)
+	}
+	if root != nil {
+		d.top(root)
+	}
+	if len(d.errors) > 0 {
+		return nil, &Error{byLine(d.errors)}
+	}
+	d.config.Policy = policy.NewSet(d.config.Rules)
+	d.config.Warnings = byLine(d.config.Warnings)
+	return d.config, nil
+}
+
+func byLine(problems []Problem) []Problem {
+	slices.SortStableFunc(problems, func(a, b Problem) int { return cmp.Compare(a.Line, b.Line) })
+	return problems
+}
+
+// Provider returns the provider of that name, or nil.
+func (c *Config) Provider(name string) *Provider {
+	for _, p := range c.Providers {
+		if p.Name == name {
+			return p
+		}
+	}
+	return nil
+}
+
+func (d *decoder) top(root *document.Node) {
+	if root.Kind == document.Null {
+		d.errorf(1, "the configuration is empty; it needs issuer, keys, providers and rules")
+		return
+	}
+	f := d.section(root, "configuration")
+	f.require("issuer", "the URL that callers reach this issuer at")
+	f.require("keys", "{kms: alias/avow} or {dir: ./keys}")
+	f.require("providers", "a map of the kinds of proof to accept")
+
+	c := d.config
+	c.Issuer = f.checked("issuer", func(s string) error {
+		_, err := fetch.ParseIssuer(s)
+		if err == nil && !policy.IsAudience(s) {
+			return fmt.Errorf("must be at most 512 printable ASCII characters, with no spaces, not %q", s)
+		}
+		return err
+	})
+	if n := f.get("keys"); n != nil {
+		c.Keys = d.keys(n)
+	}
+	if n := f.get("replay"); n != nil {
+		replay := d.section(n, "replay")
+		replay.require("dynamodb", "the table's name")
+		c.ReplayTable = replay.checked("dynamodb", expect("must be a table's name or ARN", func(s string) bool {
+			return arn.Only(s, "_.-:/", 3, 1024)
+		}))
+	}
+	for _, e := range f.entries("providers") {
+		d.provider(e)
+	}
+	names := map[string]int{}
+	for _, n := range f.list("rules") {
+		d.rule(n, names)
+	}
+}
+
+func (d *decoder) keys(n *document.Node) Keys {
+	f := d.section(n, "keys")
+	keys := Keys{
+		KMS: f.checked("kms", expect("must be an alias name such as alias/avow, not an ARN or a key id", func(s string) bool {
+			// There must be room for a slash and a key id behind it.
+			name, ok := strings.CutPrefix(s, "alias/")
+			return ok && arn.Only(name, "/_-", 1, 200) && !strings.HasPrefix(name, "aws/") && !strings.HasSuffix(name, "/")
+		})),
+		Dir:     d.path(f.text("dir")),
+		Refresh: f.duration("refresh", time.Minute, 100*time.Millisecond, time.Hour),
+	}
+	if n.Kind == document.Map && f.has("kms") == f.has("dir") {
+		d.errorf(n.Line, "keys needs one of kms and dir, and not both")
+	}
+	return keys
+}
+
+func (d *decoder) path(p string) string {
+	if p == "" || filepath.IsAbs(p) || isS3(d.file) {
+		return p
+	}
+	return filepath.Join(filepath.Dir(d.file), p)
+}

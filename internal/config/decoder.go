@@ -1,0 +1,265 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/agnivade/levenshtein"
+
+	"github.com/avow/avow/internal/document"
+	"github.com/avow/avow/internal/expr"
+)
+
+// sectionKeys lists the keys that each kind of map may have.
+var sectionKeys = map[string][]string{
+	"configuration": {"issuer", "keys", "replay", "providers", "rules", "$schema"},
+	"keys":          {"kms", "dir", "refresh"},
+	"replay":        {"dynamodb"},
+	"aws provider":  {"type", "accounts", "max_age", "partition", "regions", "allow_unbound", "single_use", "sts_endpoint"},
+	"oidc provider": {"type", "issuer", "issuer_aliases", "audiences", "audience_claim", "jwks_url", "jwks_file", "ca_file", "algorithms", "single_use"},
+	"self provider": {"type", "single_use"},
+	"rule":          {"name", "provider", "match", "when", "token", "role"},
+	"token":         {"audiences", "scopes", "ttl", "claims"},
+	"role":          {"arns", "duration", "via", "session_name", "source_identity", "session_tags", "external_id", "policy", "policy_arns"},
+}
+
+// A decoder goes on after an error, so that one run reports them all.
+type decoder struct {
+	file     string
+	cel      *expr.Compiler
+	config   *Config
+	errors   []Problem
+	reported map[Problem]bool // each alias of an anchor would repeat its faults
+}
+
+func (d *decoder) report(to *[]Problem, line int, format string, args ...any) {
+	p := Problem{d.file, line, fmt.Sprintf(format, args...)}
+	if !d.reported[p] {
+		d.reported[p] = true
+		*to = append(*to, p)
+	}
+}
+
+func (d *decoder) errorf(line int, format string, args ...any) {
+	d.report(&d.errors, line, format, args...)
+}
+
+func (d *decoder) warnf(line int, format string, args ...any) {
+	d.report(&d.config.Warnings, line, format, args...)
+}
+
+// fields reads the values of one map. A getter reports a bad value, and returns
+// the zero value or the default for it.
+type fields struct {
+	*decoder
+	node *document.Node
+	kind string
+	// meant holds the keys that a typo was taken for; they are not missed again.
+	meant []string
+}
+
+func (d *decoder) section(n *document.Node, kind string) fields {
+	f := fields{decoder: d, node: n, kind: kind}
+	known := sectionKeys[kind]
+	if n.Kind != document.Map {
+		d.errorf(n.Line, "the %s must be a map, with keys from: %s", kind, strings.Join(known, ", "))
+	}
+	for _, e := range n.Entries {
+		switch {
+		case kind == "configuration" && strings.HasPrefix(e.Key, "x-"): // a home for anchors
+		case !slices.Contains(known, e.Key):
+			d.errorf(e.Line, "unknown key %q in the %s; %s", e.Key, kind, suggest(e.Key, known))
+			f.meant = append(f.meant, closest(e.Key, known))
+		case e.Value.Kind == document.Null && e.Key != "rules" && e.Key != "tests":
+			d.errorf(e.Line, "%s has no value; give it one, or remove the key", e.Key)
+		}
+	}
+	return f
+}
+
+func closest(word string, known []string) string {
+	plain := func(s string) string { return strings.NewReplacer("_", "", "-", "").Replace(strings.ToLower(s)) }
+	best, least := "", 2+len(word)/6
+	for _, k := range known {
+		if len(word) > 100 {
+			break
+		}
+		if distance := levenshtein.ComputeDistance(plain(word), plain(k)); distance <= least && distance < len(k) {
+			best, least = k, distance-1
+		}
+	}
+	return best
+}
+
+func suggest(word string, known []string) string {
+	if best := closest(word, known); best != "" {
+		return fmt.Sprintf("did you mean %q?", best)
+	}
+	if len(known) == 0 {
+		return "none is defined, so define it first"
+	}
+	return "use one of: " + strings.Join(known[:min(len(known), 20)], ", ")
+}
+
+// has also counts a key that is empty or mistyped, and so is reported already.
+func (f fields) has(key string) bool { return f.node.Get(key) != nil || slices.Contains(f.meant, key) }
+
+func (f fields) get(key string) *document.Node {
+	if n := f.node.Get(key); n != nil && n.Kind != document.Null {
+		return n
+	}
+	return nil
+}
+
+// line returns where a key stands, or else where the map begins.
+func (f fields) line(key string) int {
+	for _, e := range f.node.Entries {
+		if e.Key == key {
+			return e.Line
+		}
+	}
+	return f.node.Line
+}
+
+func (f fields) require(key, what string) {
+	if n := f.get(key); n != nil && (len(items(n)) == 0 || n.Kind == document.Map && len(n.Entries) == 0) {
+		f.errorf(n.Line, "%s is empty; give it %s", key, what)
+	}
+	if f.node.Kind == document.Map && !f.has(key) {
+		f.errorf(f.node.Line, "the %s has no %s; add it: %s", f.kind, key, what)
+	}
+}
+
+// A check returns an error that reads well after the name of the key.
+type check func(string) error
+
+func expect(mend string, ok func(string) bool) check {
+	return func(s string) error {
+		if !ok(s) {
+			return errors.New(mend)
+		}
+		return nil
+	}
+}
+
+func oneOf(known ...string) check {
+	return func(s string) error {
+		if !slices.Contains(known, s) {
+			return fmt.Errorf("cannot be %q; %s", s, suggest(s, known))
+		}
+		return nil
+	}
+}
+
+func (d *decoder) scalar(n *document.Node, key string, valid check) (string, bool) {
+	var err error
+	switch {
+	case n.Kind == document.List || n.Kind == document.Map:
+		err = errors.New("must be text, not a list or a map; quote a value that has brackets or braces")
+	case n.Text == "":
+		err = errors.New("has an empty value; give it one, or remove it")
+	case valid != nil:
+		err = valid(n.Text)
+	}
+	if err != nil {
+		d.errorf(n.Line, "%s %v", key, err)
+		return "", false
+	}
+	return n.Text, true
+}
+
+func (f fields) text(key string) string { return f.checked(key, nil) }
+
+func (f fields) checked(key string, valid check) string {
+	n := f.get(key)
+	if n == nil {
+		return ""
+	}
+	s, _ := f.scalar(n, key, valid)
+	return s
+}
+
+// items takes one value for a list of one, and a list in a list, which is how
+// an alias adds several values, for its items.
+func items(n *document.Node) []*document.Node {
+	if n == nil {
+		return nil
+	}
+	if n.Kind != document.List {
+		return []*document.Node{n}
+	}
+	var all []*document.Node
+	for _, item := range n.Items {
+		all = append(all, items(item)...)
+	}
+	return all
+}
+
+func (f fields) list(key string) []*document.Node { return items(f.get(key)) }
+
+func (f fields) texts(key string, valid check) []string {
+	var out []string
+	seen := map[string]bool{}
+	for _, n := range f.list(key) {
+		if s, ok := f.scalar(n, key, valid); ok && !seen[s] {
+			out, seen[s] = append(out, s), true
+		}
+	}
+	return out
+}
+
+func (f fields) entries(key string) []document.Entry {
+	n := f.get(key)
+	if n == nil {
+		return nil
+	}
+	if n.Kind != document.Map {
+		f.errorf(n.Line, "%s must be a map: write name: value, with no dash in front", key)
+	}
+	return n.Entries
+}
+
+func (f fields) flag(key string) bool {
+	on := false
+	f.checked(key, expect("must be true or false", func(s string) bool {
+		s = strings.ToLower(s)
+		on = s == "true" || s == "yes" || s == "on"
+		return on || s == "false" || s == "no" || s == "off"
+	}))
+	return on
+}
+
+func (f fields) duration(key string, value, least, most time.Duration) time.Duration {
+	f.checked(key, func(s string) error {
+		d, err := ParseDuration(s)
+		if err != nil {
+			return err
+		}
+		if d < least || d > most {
+			return fmt.Errorf("is %s; make it from %s to %s (a bare number is seconds)", d, least, most)
+		}
+		value = d
+		return nil
+	})
+	return value
+}
+
+// ParseDuration reads 15m, 1h30m, 30d, or a bare number of seconds.
+func ParseDuration(s string) (time.Duration, error) {
+	unit := time.Second
+	digits, inDays := strings.CutSuffix(s, "d")
+	if inDays {
+		unit = 24 * time.Hour
+	}
+	if n, err := strconv.ParseInt(digits, 10, 64); err == nil && n >= 0 && n <= int64(1<<62/unit) {
+		return time.Duration(n) * unit, nil
+	}
+	if d, err := time.ParseDuration(s); err == nil && d >= 0 {
+		return d, nil
+	}
+	return 0, errors.New("must be a duration such as 15m or 12h, or a number of seconds")
+}

@@ -1,0 +1,99 @@
+package config
+
+import (
+	"strings"
+
+	"github.com/avow/avow/internal/document"
+	"github.com/avow/avow/internal/policy"
+)
+
+// Under the older version, which is IAM's default, ${*} is no escape.
+const policyVersion = "2012-10-17"
+
+// iamPolicy returns a policy document, given as a map or as JSON in a string.
+func (f fields) iamPolicy(key string) *document.Node {
+	n := f.get(key)
+	if n == nil {
+		return nil
+	}
+	if n.Kind == document.String {
+		inner, errs := document.Parse([]byte(n.Text))
+		if len(errs) > 0 {
+			f.errorf(n.Line, "in the text of %s, %v", key, errs[0])
+			return nil
+		}
+		n = atLine(inner, n.Line)
+	}
+	statements := items(n.Get("Statement"))
+	if len(statements) == 0 {
+		f.errorf(n.Line, "%s must be an IAM policy: {Version: %q, Statement: [...]}", key, policyVersion)
+		return nil
+	}
+	if version := n.Get("Version"); version != nil && version.Text != policyVersion {
+		f.errorf(version.Line, "the policy's Version must be %q", policyVersion)
+	}
+	for _, s := range statements {
+		if effect := s.Get("Effect"); effect == nil || effect.Text != "Allow" && effect.Text != "Deny" {
+			f.errorf(s.Line, "each statement of a policy needs an Effect of Allow or Deny")
+		}
+	}
+	return n
+}
+
+// atLine copies a tree, and places all of it on one line.
+func atLine(n *document.Node, line int) *document.Node {
+	out := &document.Node{Kind: n.Kind, Line: line, Text: n.Text}
+	for _, item := range n.Items {
+		out.Items = append(out.Items, atLine(item, line))
+	}
+	for _, e := range n.Entries {
+		out.Entries = append(out.Entries, document.Entry{Key: e.Key, Line: line, Value: atLine(e.Value, line)})
+	}
+	return out
+}
+
+// sessionPolicy compiles a policy's templates. It also returns the policy with
+// those left empty, which is the shortest that it can be.
+func (d *decoder) sessionPolicy(n *document.Node) (map[string]any, string) {
+	// IAM knows ${*} only in resources and condition values, so only there can
+	// a claim be kept from acting as a wildcard.
+	open := map[*document.Node]bool{}
+	for _, s := range items(n.Get("Statement")) {
+		for _, key := range []string{"Resource", "NotResource", "Condition"} {
+			if place := s.Get(key); place != nil {
+				place.Convert(func(text *document.Node) any { open[text] = true; return nil })
+			}
+		}
+	}
+	d.refuseTemplateKeys(n)
+
+	literals := map[*document.Node]string{}
+	compiled, _ := n.Convert(func(text *document.Node) any {
+		t, err := policy.ParsePolicyTemplate(d.cel, text.Text)
+		if err != nil {
+			d.errorf(text.Line, "policy: %v", err)
+			return nil
+		}
+		literal, isLiteral := t.Literal()
+		if literals[text] = literal; !isLiteral && !open[text] {
+			d.errorf(text.Line, "a policy takes claims only in Resource, NotResource and the values of a Condition; write this one out")
+		}
+		return t
+	}).(map[string]any)
+	shortest, _ := n.Convert(func(text *document.Node) any { return literals[text] }).(map[string]any)
+	compiled["Version"], shortest["Version"] = policyVersion, policyVersion
+	return compiled, policy.MarshalPolicy(shortest)
+}
+
+// refuseTemplateKeys stops a key that looks filled in, and would not be.
+func (d *decoder) refuseTemplateKeys(n *document.Node) {
+	for _, item := range n.Items {
+		d.refuseTemplateKeys(item)
+	}
+	for _, e := range n.Entries {
+		if strings.Contains(e.Key, "${claims") {
+			d.errorf(e.Line, "a policy takes claims in values, not in keys; write this one out")
+		}
+		d.refuseTemplateKeys(e.Value)
+	}
+}

@@ -1,0 +1,193 @@
+package config
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/avow/avow/internal/arn"
+	"github.com/avow/avow/internal/document"
+	"github.com/avow/avow/internal/fetch"
+	"github.com/avow/avow/internal/jwk"
+	"github.com/avow/avow/internal/stsproof"
+	"github.com/avow/avow/internal/textfile"
+)
+
+// The types of provider.
+const (
+	AWS  = "aws"
+	OIDC = "oidc"
+	Self = "self"
+)
+
+// A Provider is one source of proofs.
+type Provider struct {
+	Name      string
+	Type      string
+	SingleUse bool
+	line      int
+
+	// For AWS:
+	Accounts []string
+	STS      stsproof.Policy
+
+	// Issuers holds each iss that picks this provider; the rest are aliases.
+	Issuers []string
+	OIDC    OIDCSettings
+}
+
+// OIDCSettings say how to verify an OIDC provider's tokens.
+type OIDCSettings struct {
+	Audiences     []string
+	AudienceClaim string
+	Algorithms    []string
+	JWKSURL       string
+	JWKS, CA      []byte
+}
+
+// ProviderFor returns the provider of tokens with that iss, or nil.
+func (c *Config) ProviderFor(iss string) *Provider {
+	for _, p := range c.Providers {
+		if slices.Contains(p.Issuers, iss) {
+			return p
+		}
+	}
+	return nil
+}
+
+func (d *decoder) provider(e document.Entry) {
+	p := &Provider{Name: e.Key, line: e.Line}
+	defer func() { d.config.Providers = append(d.config.Providers, p) }()
+	// The name begins the sub of tokens, where it must not pass for an ARN or
+	// for another provider.
+	if !arn.Only(p.Name, "_.-", 1, 64) || strings.EqualFold(p.Name, "arn") {
+		d.errorf(e.Line, "a provider cannot be named %q; use up to 64 letters, digits and _.- (but not arn)", p.Name)
+	}
+	kind := e.Value.Get("type")
+	if kind == nil {
+		d.errorf(e.Line, "the provider %s has no type; add it: aws, oidc or self", p.Name)
+		return
+	}
+	if p.Type, _ = d.scalar(kind, "type", oneOf(AWS, OIDC, Self)); p.Type == "" {
+		return
+	}
+	f := d.section(e.Value, p.Type+" provider")
+	p.SingleUse = f.flag("single_use")
+	switch p.Type {
+	case AWS:
+		f.aws(p)
+	case OIDC:
+		f.oidc(p)
+	case Self:
+		p.Issuers = []string{d.config.Issuer}
+	}
+	for _, iss := range p.Issuers {
+		if other := d.config.ProviderFor(iss); other != nil && iss != "" {
+			d.errorf(e.Line, "the providers %s and %s both take tokens from %s; keep one, and tell callers apart in rules", other.Name, p.Name, iss)
+		}
+	}
+}
+
+func (f fields) aws(p *Provider) {
+	f.require("accounts", "the ids of the AWS accounts that may call")
+	p.Accounts = f.texts("accounts", isAccount)
+	p.STS = stsproof.Policy{
+		Issuer:       f.config.Issuer,
+		Partition:    cmp.Or(f.checked("partition", oneOf(stsproof.Partitions()...)), "aws"),
+		Regions:      f.texts("regions", expect("must be names of regions, such as eu-west-4", stsproof.IsRegion)),
+		MaxAge:       f.duration("max_age", 5*time.Minute, time.Second, stsproof.Lifetime),
+		AllowUnbound: f.flag("allow_unbound"),
+	}
+	f.checked("sts_endpoint", func(s string) (err error) {
+		if p.STS.Endpoint, err = fetch.ParseIssuer(s); err == nil && strings.Trim(p.STS.Endpoint.Path, "/") != "" {
+			return errors.New("must have no path")
+		}
+		return err
+	})
+	if p.STS.AllowUnbound {
+		f.warnf(f.line("allow_unbound"), "allow_unbound lets any service that is given a caller's proof replay it here; remove it once callers sign x-avow-issuer")
+	}
+	// The account is known only from STS's reply, and then picks the provider.
+	for _, other := range f.config.Providers {
+		if other.Type != AWS || other.STS.Partition != p.STS.Partition {
+			continue
+		}
+		if fmt.Sprint(other.STS.Endpoint) != fmt.Sprint(p.STS.Endpoint) {
+			f.errorf(f.line("sts_endpoint"), "the providers %s and %s are of one partition; give them the same sts_endpoint", other.Name, p.Name)
+		}
+		if i := slices.IndexFunc(p.Accounts, func(a string) bool { return slices.Contains(other.Accounts, a) }); i >= 0 {
+			f.errorf(f.line("accounts"), "the account %s is in the provider %s too; list it once", p.Accounts[i], other.Name)
+		}
+	}
+}
+
+func isAccount(s string) error {
+	if !arn.IsAccount(s) {
+		return fmt.Errorf("holds %q; an account id is 12 digits, with its leading zeros and no dashes", s)
+	}
+	return nil
+}
+
+func (f fields) oidc(p *Provider) {
+	f.require("issuer", "the iss of the provider's tokens")
+	p.OIDC = OIDCSettings{
+		Audiences:     f.texts("audiences", nil),
+		AudienceClaim: f.text("audience_claim"),
+		Algorithms:    f.texts("algorithms", oneOf(jwk.Algorithms()...)),
+		JWKSURL: f.checked("jwks_url", func(s string) error {
+			_, err := fetch.ParseURL(s)
+			return err
+		}),
+		JWKS: f.readFile("jwks_file", func(data []byte) error {
+			keys, err := jwk.ParseSet(data)
+			if err == nil && len(keys) == 0 {
+				return errors.New("it holds no usable signing key")
+			}
+			return err
+		}),
+		CA: f.readFile("ca_file", func(data []byte) error {
+			if !x509.NewCertPool().AppendCertsFromPEM(data) {
+				return errors.New("it holds no PEM certificate")
+			}
+			return nil
+		}),
+	}
+	if len(p.OIDC.Audiences) == 0 {
+		p.OIDC.Audiences = []string{f.config.Issuer}
+	}
+	issuer := f.checked("issuer", func(s string) error {
+		if strings.Contains(s, "{tenantid}") {
+			return errors.New("is Entra's template; put your tenant's id in place of {tenantid}")
+		}
+		if f.has("jwks_url") || f.has("jwks_file") {
+			return nil // never fetched, so it is only a name
+		}
+		_, err := fetch.ParseIssuer(s)
+		return err
+	})
+	p.Issuers = append([]string{issuer}, f.texts("issuer_aliases", nil)...)
+	if f.config.Issuer != "" && slices.Contains(p.Issuers, f.config.Issuer) {
+		f.errorf(f.line("issuer"), "this is our own issuer; use type: self to take our own tokens")
+	}
+}
+
+func (f fields) readFile(key string, valid func([]byte) error) []byte {
+	path := f.path(f.text(key))
+	if path == "" {
+		return nil
+	}
+	data, err := textfile.Read(path, fetch.MaxReply)
+	if err == nil {
+		f.config.Files[path] = sha256.Sum256(data)
+		err = valid(data)
+	}
+	if err != nil {
+		f.errorf(f.line(key), "%s cannot be used: %v; a relative path starts from the configuration's folder", key, err)
+	}
+	return data
+}

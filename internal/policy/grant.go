@@ -1,0 +1,150 @@
+package policy
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+	"unicode/utf16"
+
+	"github.com/avow/avow/internal/fault"
+	"github.com/avow/avow/internal/session"
+)
+
+// A Grant is what a rule gives one caller, with its templates filled in.
+type Grant struct {
+	Rule string
+
+	// For a token:
+	Scopes []string
+	TTL    time.Duration
+	Extra  map[string]any // the rule's claims
+
+	// For a role:
+	Session *session.Request
+}
+
+// IsReservedClaim reports whether a rule may not set the claim. It ignores
+// case, because many consumers do. IAM reads azp as the audience.
+func IsReservedClaim(name string) bool {
+	reserved := []string{"iss", "sub", "aud", "iat", "nbf", "exp", "jti", "provider", "scope", "scp", "azp", "arn", "account"}
+	return slices.ContainsFunc(reserved, func(r string) bool { return strings.EqualFold(r, name) })
+}
+
+// Claims returns the claims of the granted token, all but jti.
+func (g Grant) Claims(issuer string, id Identity, audience string, now time.Time) map[string]any {
+	expiry := now.Add(g.TTL)
+	if !id.NotAfter.IsZero() && id.NotAfter.Before(expiry) {
+		expiry = id.NotAfter
+	}
+	claims := make(map[string]any, len(g.Extra)+11)
+	maps.Copy(claims, g.Extra)
+	claims["iss"], claims["sub"], claims["aud"], claims["provider"] = issuer, id.Subject, audience, id.Provider
+	claims["iat"], claims["nbf"], claims["exp"] = now.Unix(), now.Unix(), expiry.Unix()
+	if len(g.Scopes) > 0 {
+		claims["scope"] = strings.Join(g.Scopes, " ")
+	}
+	if id.ARN != "" {
+		claims["arn"], claims["account"] = id.ARN, id.Account
+	}
+	return claims
+}
+
+func (r *Rule) grant(id *Identity, ask *Ask) (Grant, error) {
+	g := Grant{Rule: r.Name}
+	var field string
+	var err error
+	switch {
+	case ask.Audience != "":
+		g.TTL = r.Token.TTL
+		for _, scope := range r.Token.Scopes {
+			if len(ask.Scopes) == 0 || slices.Contains(ask.Scopes, scope) {
+				g.Scopes = append(g.Scopes, scope)
+			}
+		}
+		field = "token.claims"
+		g.Extra, err = fillObject(r.Token.Claims, id.Claims)
+	case ask.Role != "":
+		field = "role"
+		g.Session, err = r.Role.request(id, ask)
+	}
+	if err != nil {
+		miss := &Miss{Rule: r.Name, Condition: field, Expected: "a value for each template", Actual: "an error: " + clip(err.Error())}
+		return Grant{}, refuse(fault.Denied, *ask, miss)
+	}
+	if g.Session != nil {
+		// The caller's own claims are at fault, so the caller is told which value.
+		if err := g.Session.Check(); err != nil {
+			miss := &Miss{Rule: r.Name, Condition: field, Expected: "values that STS accepts", Actual: "one that it does not"}
+			return Grant{}, fault.Wrap(fault.Denied, miss, "STS would reject a value made from your claims: "+err.Error())
+		}
+	}
+	return g, nil
+}
+
+func (r *RoleRule) request(id *Identity, ask *Ask) (*session.Request, error) {
+	req := &session.Request{
+		RoleARN:     ask.Role,
+		Name:        session.DefaultName(id.Subject),
+		Seconds:     session.Seconds(cmp.Or(ask.Duration, r.Duration)),
+		PolicyARNs:  r.PolicyARNs,
+		WebIdentity: r.WebIdentity,
+	}
+	var failure error
+	text := func(field string, t *Template, mayBeEmpty bool) string {
+		s, err := t.Text(id.Claims)
+		if err == nil && s == "" && !mayBeEmpty {
+			err = errors.New("it is empty")
+		}
+		if err != nil && failure == nil {
+			failure = fmt.Errorf("%s: %w", field, err)
+		}
+		return s
+	}
+	if r.SessionName != nil {
+		req.Name = session.Name(text("session_name", r.SessionName, false))
+	}
+	if r.SourceIdentity != nil {
+		req.SourceIdentity = session.Name(text("source_identity", r.SourceIdentity, false))
+	}
+	if r.ExternalID != nil {
+		req.ExternalID = text("external_id", r.ExternalID, false)
+	}
+	if len(r.Tags) > 0 {
+		req.Tags = make(map[string]string, len(r.Tags))
+		for key, t := range r.Tags {
+			req.Tags[key] = text("session_tags."+key, t, true)
+		}
+	}
+	if r.Policy != nil && failure == nil {
+		document, err := fillObject(r.Policy, id.Claims)
+		if err != nil {
+			return nil, fmt.Errorf("policy: %w", err)
+		}
+		req.Policy = MarshalPolicy(document)
+	}
+	return req, failure
+}
+
+// MarshalPolicy writes an IAM policy compactly, and in ASCII, since IAM takes
+// no character beyond U+00FF unless it is escaped.
+func MarshalPolicy(document map[string]any) string {
+	var plain, ascii strings.Builder
+	e := json.NewEncoder(&plain)
+	e.SetEscapeHTML(false)
+	_ = e.Encode(document) // it holds only JSON values
+	for _, r := range strings.TrimSpace(plain.String()) {
+		if r < 0x7f {
+			ascii.WriteRune(r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			fmt.Fprintf(&ascii, `\u%04x`, unit)
+		}
+	}
+	return ascii.String()
+}
