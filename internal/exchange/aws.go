@@ -1,0 +1,85 @@
+package exchange
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/avow/avow/internal/arn"
+	"github.com/avow/avow/internal/config"
+	"github.com/avow/avow/internal/fault"
+	"github.com/avow/avow/internal/policy"
+	"github.com/avow/avow/internal/stsproof"
+)
+
+// aws sends the proof if any provider would take it. STS's answer then names
+// the account, and the provider of that account must take it too.
+func (ps *Providers) aws(ctx context.Context, text string) (Caller, error) {
+	proof, err := stsproof.Parse(text)
+	if err != nil {
+		return Caller{}, err
+	}
+	now := time.Now()
+	var checked stsproof.Checked
+	var attempt Caller
+	err = fault.New(fault.BadProof, "this issuer takes no AWS proofs")
+	for _, p := range ps.config.Providers {
+		if p.Type == config.AWS && err != nil {
+			checked, err = p.STS.Check(proof, now)
+			attempt.Provider = p.Name
+		}
+	}
+	if err != nil {
+		return attempt, err
+	}
+	signer, err := checked.Send(ctx, ps.sts)
+	if err != nil {
+		return attempt, err
+	}
+
+	caller, p, err := ps.awsCaller(signer)
+	if err != nil {
+		return caller, err
+	}
+	if _, err := p.STS.Check(proof, now); err != nil {
+		return caller, err
+	}
+	if p.SingleUse {
+		signature, until := checked.Use()
+		caller.OnceID, caller.OnceUntil = onceID(signature), until.Add(time.Minute)
+	}
+	return caller, nil
+}
+
+func (ps *Providers) awsCaller(signer arn.Caller) (Caller, *config.Provider, error) {
+	for _, p := range ps.config.Providers {
+		if p.Type == config.AWS && p.STS.Partition == signer.Partition && slices.Contains(p.Accounts, signer.Account) {
+			return Caller{Identity: policy.AWSIdentity(p.Name, signer)}, p, nil
+		}
+	}
+	return Caller{Identity: policy.AWSIdentity("", signer)}, nil,
+		fault.New(fault.BadProof, "the account %s is not one that this issuer trusts", signer.Account)
+}
+
+type vouchedKey struct{}
+
+type vouched struct{ arn, userID string }
+
+// WithIAMCaller records who Lambda says has signed the request. That stands in
+// for a proof in a request for an access profile, and in no other.
+func WithIAMCaller(ctx context.Context, callerARN, userID string) context.Context {
+	return context.WithValue(ctx, vouchedKey{}, vouched{callerARN, userID})
+}
+
+// HasIAMCaller reports whether WithIAMCaller made the context.
+func HasIAMCaller(ctx context.Context) bool { return ctx.Value(vouchedKey{}) != nil }
+
+func (ps *Providers) vouchedFor(ctx context.Context) (Caller, error) {
+	v, _ := ctx.Value(vouchedKey{}).(vouched)
+	signer, err := arn.ParseCaller(v.arn, v.userID)
+	if err != nil {
+		return Caller{}, fault.New(fault.BadProof, "%v", err)
+	}
+	caller, _, err := ps.awsCaller(signer)
+	return caller, err
+}

@@ -1,0 +1,183 @@
+package exchange
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"net/http"
+	"reflect"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/avow/avow/internal/config"
+	"github.com/avow/avow/internal/fault"
+	"github.com/avow/avow/internal/fetch"
+	"github.com/avow/avow/internal/jws"
+	"github.com/avow/avow/internal/keyring"
+	"github.com/avow/avow/internal/policy"
+	"github.com/avow/avow/internal/stsproof"
+	"github.com/avow/avow/internal/upstream"
+	"github.com/avow/avow/verifier"
+)
+
+// Providers is the Authenticator that a configuration describes.
+type Providers struct {
+	config    *config.Config
+	sts       *http.Client
+	verifiers map[string]*verifier.Verifier // of the OIDC providers, by name
+	ring      *keyring.Ring
+	own       atomic.Pointer[ownKeys]
+}
+
+// ownKeys verifies our own tokens, for one version of the key set.
+type ownKeys struct {
+	jwks     []byte
+	verifier *verifier.Verifier
+}
+
+// NewProviders makes no call, so a provider that is down cannot stop start-up.
+// Providers that are the same in previous, which may be nil, keep their keys.
+func NewProviders(c *config.Config, ring *keyring.Ring, gates *upstream.Gates, previous *Providers) (*Providers, error) {
+	ps := &Providers{config: c, ring: ring, verifiers: map[string]*verifier.Verifier{}}
+	if previous == nil {
+		previous = &Providers{config: &config.Config{}, sts: gates.Client("sts_proof", fetch.Transport())}
+	}
+	ps.sts = previous.sts
+	for _, p := range c.Providers {
+		if p.Type != config.OIDC {
+			continue
+		}
+		if old := previous.config.Provider(p.Name); old != nil && slices.Equal(old.Issuers, p.Issuers) && reflect.DeepEqual(old.OIDC, p.OIDC) {
+			ps.verifiers[p.Name] = previous.verifiers[p.Name]
+			continue
+		}
+		v, err := NewVerifier(p, gates)
+		if err != nil {
+			return nil, fmt.Errorf("the provider %s: %w", p.Name, err)
+		}
+		ps.verifiers[p.Name] = v
+	}
+	return ps, nil
+}
+
+// NewVerifier returns the verifier of an OIDC provider's tokens.
+func NewVerifier(p *config.Provider, gates *upstream.Gates) (*verifier.Verifier, error) {
+	transport := fetch.Transport()
+	if p.OIDC.CA != nil {
+		transport.TLSClientConfig = &tls.Config{RootCAs: x509.NewCertPool(), MinVersion: tls.VersionTLS12}
+		transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(p.OIDC.CA)
+	}
+	return verifier.New(verifier.Config{
+		Issuer:        p.Issuers[0],
+		IssuerAliases: p.Issuers[1:],
+		Audiences:     p.OIDC.Audiences,
+		AudienceClaim: p.OIDC.AudienceClaim,
+		Algorithms:    p.OIDC.Algorithms,
+		JWKSURL:       p.OIDC.JWKSURL,
+		JWKS:          p.OIDC.JWKS,
+		HTTPClient:    gates.Client("oidc:"+p.Name, transport),
+		CacheBytes:    -1, // a proof is seldom shown twice
+	})
+}
+
+// Authenticate implements Authenticator.
+func (ps *Providers) Authenticate(ctx context.Context, proof string) (Caller, error) {
+	switch {
+	case proof == "":
+		return ps.vouchedFor(ctx)
+	case stsproof.Is(proof):
+		return ps.aws(ctx, proof)
+	}
+	token, err := jws.Parse(proof)
+	if err != nil {
+		return Caller{}, fault.New(fault.BadProof, "the proof is neither a signed GetCallerIdentity call nor a JWT: %v", err)
+	}
+	// The unverified iss only picks among the configured providers. Nothing in
+	// the token is ever fetched.
+	iss := token.Claims.String("iss")
+	p := ps.config.ProviderFor(iss)
+	if p == nil {
+		return Caller{}, ps.unknownIssuer(iss)
+	}
+	caller, err := ps.jwt(ctx, p, proof)
+	if caller.Provider = p.Name; err == nil && p.SingleUse {
+		// Keyed on the signed text, since anyone can rewrite an ECDSA signature.
+		caller.OnceID = onceID(token.Signed)
+	}
+	return caller, err
+}
+
+func (ps *Providers) unknownIssuer(iss string) error {
+	hint := ""
+	for _, p := range ps.config.Providers {
+		if hint == "" && len(p.Issuers) > 0 {
+			hint = jws.IssuerHint(p.Issuers[0], iss)
+		}
+	}
+	return fault.New(fault.BadProof, "the token's issuer, %.200q, is not one that this issuer trusts%s", iss, hint)
+}
+
+func (ps *Providers) jwt(ctx context.Context, p *config.Provider, proof string) (Caller, error) {
+	v := ps.verifiers[p.Name]
+	if p.Type == config.Self {
+		var err error
+		if v, err = ps.ownVerifier(ctx); err != nil {
+			return Caller{}, err
+		}
+	}
+	claims, values, err := Verify(ctx, v, proof)
+	if err != nil {
+		return Caller{}, err
+	}
+	// The record outlasts the proof, on an instance whose clock is behind too.
+	caller := Caller{OnceUntil: claims.Expiry().Add(2 * jws.Leeway)}
+	if p.Type == config.Self {
+		// No leeway: it is our own clock, and the result must not outlive the proof.
+		if !time.Now().Before(claims.Expiry()) {
+			return Caller{}, fault.New(fault.BadProof, "%v", verifier.ErrExpired)
+		}
+		caller.Identity = policy.SelfIdentity(p.Name, values, claims.Expiry())
+	} else if caller.Identity, err = policy.OIDCIdentity(p.Name, values); err != nil {
+		return Caller{}, fault.New(fault.BadProof, "%v", err)
+	}
+	return caller, nil
+}
+
+// Verify checks a JWT, and returns its claims also as rules see them.
+func Verify(ctx context.Context, v *verifier.Verifier, token string) (claims verifier.Claims, values map[string]any, err error) {
+	if claims, err = v.Verify(ctx, token); errors.Is(err, verifier.ErrUnavailable) {
+		return claims, nil, fault.Outage("the token's provider", err)
+	} else if err != nil {
+		return claims, nil, fault.New(fault.BadProof, "%v", err)
+	}
+	err = claims.Decode(&values)
+	return claims, values, err
+}
+
+func (ps *Providers) ownVerifier(ctx context.Context) (*verifier.Verifier, error) {
+	view, err := ps.ring.View(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if own := ps.own.Load(); own != nil && bytes.Equal(own.jwks, view.JWKS) {
+		return own.verifier, nil
+	}
+	issuer := ps.config.Issuer
+	v, err := verifier.New(verifier.Config{Issuer: issuer, Audiences: []string{issuer}, Algorithms: []string{"RS256"}, JWKS: view.JWKS, CacheBytes: -1})
+	if err != nil {
+		return nil, fault.Outage("the key ring", err)
+	}
+	ps.own.Store(&ownKeys{view.JWKS, v})
+	return v, nil
+}
+
+func onceID(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:])
+}

@@ -1,0 +1,67 @@
+// Package metrics holds the issuer's Prometheus metrics. Every label's values
+// come from the code or the configuration, never from a request.
+package metrics
+
+import (
+	"errors"
+	"math"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+// Metrics are one issuer's.
+type Metrics struct {
+	Requests *prometheus.CounterVec // action, outcome, provider
+	ReloadOK prometheus.Gauge
+	LoadedAt prometheus.Gauge
+
+	upstream *prometheus.HistogramVec
+}
+
+// New returns the metrics, registered with r unless that is nil. keyAges gives
+// the ages of the signing key and of the view of the key ring.
+func New(r prometheus.Registerer, keyAges func() (key, view time.Duration, ok bool)) (*Metrics, error) {
+	gauge := func(name, help string) prometheus.GaugeOpts {
+		return prometheus.GaugeOpts{Namespace: "avow", Name: name, Help: help}
+	}
+	m := &Metrics{
+		Requests: prometheus.NewCounterVec(prometheus.CounterOpts(gauge("requests_total", "Requests, by how they ended.")),
+			[]string{"action", "outcome", "provider"}),
+		ReloadOK: prometheus.NewGauge(gauge("config_reload_ok", "1 if the stored configuration is the one in force, 0 if it failed to load.")),
+		LoadedAt: prometheus.NewGauge(gauge("config_loaded_timestamp_seconds", "When the configuration in force was loaded.")),
+		upstream: prometheus.NewHistogramVec(prometheus.HistogramOpts{
+			Namespace: "avow", Name: "upstream_duration_seconds", Help: "Calls to AWS and to providers.",
+			Buckets: []float64{.005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5},
+		}, []string{"upstream", "result"}),
+	}
+	if r == nil {
+		return m, nil
+	}
+	age := func(ofKey bool) func() float64 {
+		return func() float64 {
+			switch key, view, ok := keyAges(); {
+			case !ok:
+				return math.NaN()
+			case ofKey:
+				return key.Seconds()
+			default:
+				return view.Seconds()
+			}
+		}
+	}
+	var err error
+	for _, c := range []prometheus.Collector{
+		m.Requests, m.ReloadOK, m.LoadedAt, m.upstream,
+		prometheus.NewGaugeFunc(gauge("signing_key_age_seconds", "Time since the signing key was made."), age(true)),
+		prometheus.NewGaugeFunc(gauge("key_ring_staleness_seconds", "Time since the key ring was last read."), age(false)),
+	} {
+		err = errors.Join(err, r.Register(c))
+	}
+	return m, err
+}
+
+// ObserveUpstream records one outgoing call.
+func (m *Metrics) ObserveUpstream(service, result string, took time.Duration) {
+	m.upstream.WithLabelValues(service, result).Observe(took.Seconds())
+}

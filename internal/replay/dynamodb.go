@@ -1,0 +1,85 @@
+package replay
+
+import (
+	"context"
+	"crypto/rand"
+	"strconv"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/dynamodb"
+	"github.com/aws/aws-sdk-go-v2/service/dynamodb/types"
+	"github.com/maypok86/otter/v2"
+
+	"github.com/avow/avow/internal/awsenv"
+)
+
+const callTimeout = 2 * time.Second
+
+// DynamoDB is a Store that instances share. An item has the partition key id,
+// the TTL attribute expires, and holder, which is random for each request.
+type DynamoDB struct {
+	client *dynamodb.Client
+	table  string
+	// unsure holds, by id, the holder of each item that we failed to take back.
+	// The caller's retry takes that item over, if it comes to this instance.
+	unsure *otter.Cache[string, string]
+}
+
+// NewDynamoDB returns a Store on the table. It makes no call.
+func NewDynamoDB(c aws.Config, table string) *DynamoDB {
+	return &DynamoDB{
+		client: dynamodb.NewFromConfig(c),
+		table:  table,
+		unsure: otter.Must(&otter.Options[string, string]{MaximumSize: 10_000}),
+	}
+}
+
+func text(s string) types.AttributeValue { return &types.AttributeValueMemberS{Value: s} }
+
+// Use implements Store.
+func (d *DynamoDB) Use(ctx context.Context, id string, until time.Time) (func(), error) {
+	holder := rand.Text()
+	// Of two retries at once, only one gets the old holder.
+	earlier, retried := d.unsure.Invalidate(id)
+	if retried {
+		holder = earlier
+	}
+	undo := func() { d.undo(context.WithoutCancel(ctx), id, holder) }
+
+	put, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	_, err := d.client.PutItem(put, &dynamodb.PutItemInput{
+		TableName: &d.table,
+		Item: map[string]types.AttributeValue{
+			"id":      text(id),
+			"holder":  text(holder),
+			"expires": &types.AttributeValueMemberN{Value: strconv.FormatInt(until.Unix(), 10)},
+		},
+		// The holder lets the SDK repeat a put whose reply was lost.
+		ConditionExpression:       aws.String("attribute_not_exists(id) OR holder = :holder"),
+		ExpressionAttributeValues: map[string]types.AttributeValue{":holder": text(holder)},
+	})
+	switch {
+	case awsenv.Code(err) == "ConditionalCheckFailedException":
+		return nil, ErrUsed
+	case err != nil:
+		undo() // the put may have gone through all the same
+		return nil, err
+	}
+	return undo, nil
+}
+
+func (d *DynamoDB) undo(ctx context.Context, id, holder string) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout/2)
+	defer cancel()
+	_, err := d.client.DeleteItem(ctx, &dynamodb.DeleteItemInput{
+		TableName:                 &d.table,
+		Key:                       map[string]types.AttributeValue{"id": text(id)},
+		ConditionExpression:       aws.String("holder = :holder"),
+		ExpressionAttributeValues: map[string]types.AttributeValue{":holder": text(holder)},
+	})
+	if err != nil && awsenv.Code(err) != "ConditionalCheckFailedException" {
+		d.unsure.Set(id, holder)
+	}
+}

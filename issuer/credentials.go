@@ -1,0 +1,57 @@
+package issuer
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/avow/avow/internal/fault"
+	"github.com/avow/avow/internal/jws"
+	"github.com/avow/avow/internal/session"
+)
+
+const shellType = "text/x-shellscript"
+
+// credentials is GET or POST /credentials?role=ARN&duration=SECONDS.
+func credentials(ctx context.Context, c call) (func() error, error) {
+	r := c.Request()
+	// A plus is legal in a role's name and a space is not, so it stays a plus.
+	query, err := url.ParseQuery(strings.ReplaceAll(r.URL.RawQuery, "+", "%2B"))
+	if err != nil || query.Get("role") == "" {
+		return nil, fault.New(fault.BadRequest, "role is missing; ask for /credentials?role=ARN")
+	}
+	if err := once(query, "role", "duration"); err != nil {
+		return nil, err
+	}
+	var seconds int64
+	if query.Has("duration") {
+		if seconds, err = strconv.ParseInt(query.Get("duration"), 10, 32); err != nil || seconds == 0 {
+			return nil, fault.New(fault.BadRequest, "duration must be a whole number of seconds, from 900 to 43200")
+		}
+	}
+	proof, err := headerProof(r)
+	if err != nil {
+		return nil, err
+	}
+	got, err := c.exchange.Credentials(ctx, c.event, proof, query.Get("role"), time.Duration(seconds)*time.Second)
+	if err != nil {
+		return nil, err
+	}
+	return func() error {
+		if strings.Contains(r.Header.Get("Accept"), shellType) {
+			return c.Blob(http.StatusOK, shellType, []byte(session.Exports(got.Variables(""))))
+		}
+		return c.JSONBlob(http.StatusOK, got.JSON())
+	}, nil
+}
+
+func headerProof(r *http.Request) (string, error) {
+	if len(r.Header.Values("Authorization")) > 1 {
+		return "", fault.New(fault.BadRequest, "send one Authorization header")
+	}
+	proof, _ := jws.CutBearer(r.Header.Get("Authorization"))
+	return proof, nil
+}

@@ -1,0 +1,114 @@
+// Package issuer is Avow's token issuer, as an http.Handler.
+//
+//	iss, err := issuer.New(ctx, issuer.Options{Config: "avow.yaml"})
+//	server := &http.Server{Handler: iss, ...}
+//
+// An Issuer starts no timer. Requests drive it to reread its configuration, its
+// key ring and its providers' keys, so it works where the process is frozen
+// between them. The manual describes its routes and its configuration.
+//
+// Programs written against this package keep working in later releases.
+package issuer
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/labstack/echo/v4"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/avow/avow/internal/awsenv"
+	"github.com/avow/avow/internal/config"
+	"github.com/avow/avow/internal/metrics"
+	"github.com/avow/avow/internal/refresh"
+	"github.com/avow/avow/internal/replay"
+)
+
+// Options set an Issuer up. Only Config is required.
+type Options struct {
+	// Config is where the configuration is: a path, or s3://bucket/key.
+	Config string
+	// AWS replaces the SDK's default configuration.
+	AWS *aws.Config
+	// Logger takes audit events, whose message is "audit", and warnings. The
+	// default is slog's.
+	Logger *slog.Logger
+	// Metrics, if set, is where the issuer's metrics are registered.
+	Metrics prometheus.Registerer
+	// MaxUpstream bounds the calls under way to each upstream service. Requests
+	// beyond it get 503. The default is 128.
+	MaxUpstream int
+	// Ephemeral says that instances come and go, as on Lambda. The Issuer then
+	// refuses a configuration that keeps used proofs in memory, and leaves the
+	// key ring unread until the first request.
+	Ephemeral bool
+}
+
+// An Issuer exchanges proofs for tokens and credentials. It is safe for
+// concurrent use.
+type Issuer struct {
+	source    config.Source
+	log       *slog.Logger
+	metrics   *metrics.Metrics
+	ephemeral bool
+	memory    replay.Memory // outlives reloads
+	state     refresh.Value[*state]
+	rejected  atomic.Value // the reload error last logged, so that each is logged once
+	routes    *echo.Echo
+}
+
+// New loads the configuration. It fails if that is bad or names a key ring that
+// was never set up, but not because KMS or a provider is down.
+func New(ctx context.Context, options Options) (*Issuer, error) {
+	if options.MaxUpstream < 0 {
+		return nil, errors.New("the bound on upstream calls cannot be negative")
+	}
+	env := &awsenv.Env{Base: options.AWS}
+	i := &Issuer{source: config.Source{Name: options.Config, AWS: env}, log: options.Logger, ephemeral: options.Ephemeral}
+	if i.log == nil {
+		i.log = slog.Default()
+	}
+	var err error
+	if i.metrics, err = metrics.New(options.Metrics, i.keyAges); err != nil {
+		return nil, err
+	}
+	env.Gates.Limit, env.Gates.Observe = options.MaxUpstream, i.metrics.ObserveUpstream
+	i.memory.Limit = 1_000_000
+	i.routes = i.newRoutes()
+
+	data, err := i.source.Read(ctx)
+	if err != nil {
+		return nil, err
+	}
+	s, err := i.build(ctx, data, nil)
+	if err != nil {
+		return nil, err
+	}
+	i.state.Now, i.state.Timeout, i.state.Retry, i.state.Load = time.Now, 10*time.Second, i.source.PollInterval(), i.reload
+	i.state.Set(s, i.source.PollInterval())
+	i.metrics.ReloadOK.Set(1)
+	return i, nil
+}
+
+// Reload reads the configuration now. If it is bad, the old one stays in force.
+func (i *Issuer) Reload(ctx context.Context) error {
+	_, err := i.state.Force(ctx, 0)
+	return err
+}
+
+// current returns the configuration in force, and all that was built from it.
+func (i *Issuer) current(ctx context.Context) *state {
+	snapshot, _ := i.state.Get(ctx) // reload has logged any error
+	return snapshot.Value
+}
+
+func (i *Issuer) keyAges() (key, view time.Duration, ok bool) {
+	if snapshot := i.state.Peek(); snapshot != nil {
+		return snapshot.Value.ring.Ages()
+	}
+	return 0, 0, false
+}

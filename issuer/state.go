@@ -1,0 +1,154 @@
+package issuer
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/avow/avow/internal/config"
+	"github.com/avow/avow/internal/exchange"
+	"github.com/avow/avow/internal/keyring"
+	"github.com/avow/avow/internal/policy"
+	"github.com/avow/avow/internal/replay"
+	"github.com/avow/avow/internal/roles"
+	jwksendpoint "github.com/avow/avow/jwks-endpoint"
+)
+
+// A state is one version of the configuration, ready to serve. A request uses
+// one state from start to end.
+type state struct {
+	config    *config.Config
+	digest    [sha256.Size]byte
+	prefix    string // the issuer URL's path
+	ring      *keyring.Ring
+	providers *exchange.Providers
+	exchange  exchange.Exchange
+	documents *jwksendpoint.Handler
+}
+
+func (i *Issuer) reload(ctx context.Context, old *state) (*state, time.Duration, error) {
+	s, err := i.reread(ctx, old)
+	if err != nil {
+		i.metrics.ReloadOK.Set(0)
+		if i.rejected.Swap(err.Error()) != err.Error() {
+			i.log.Error("the new configuration was not loaded; the old one stays in force", "error", err.Error())
+		}
+		return nil, 0, err
+	}
+	i.metrics.ReloadOK.Set(1)
+	i.rejected.Store("")
+	if s != old {
+		i.log.Info("configuration reloaded", "rules", len(s.config.Rules))
+	}
+	return s, i.source.PollInterval(), nil
+}
+
+func (i *Issuer) reread(ctx context.Context, old *state) (*state, error) {
+	data, err := i.source.Read(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if sha256.Sum256(data) == old.digest && !old.config.FilesChanged() {
+		return old, nil
+	}
+	// A half-written file may be valid, and lack a rule's last condition.
+	for settled := false; !settled; {
+		time.Sleep(100 * time.Millisecond)
+		again, err := i.source.Read(ctx)
+		if err = errors.Join(err, ctx.Err()); err != nil {
+			return nil, err
+		}
+		data, settled = again, bytes.Equal(data, again)
+	}
+	return i.build(ctx, data, old)
+}
+
+// build makes a state, keeping the keys and connections that old, if any, has.
+func (i *Issuer) build(ctx context.Context, data []byte, old *state) (*state, error) {
+	c, err := config.Parse(i.source.Name, data)
+	if err != nil {
+		return nil, err
+	}
+	if old == nil {
+		old = &state{config: &config.Config{}}
+	}
+	u, _ := url.Parse(c.Issuer) // Parse has checked it
+	s := &state{config: c, digest: sha256.Sum256(data), prefix: strings.TrimRight(u.Path, "/")}
+	if s.exchange.Replay, err = i.replayStore(ctx, c, old); err != nil {
+		return nil, err
+	}
+	if s.ring, err = i.keyRing(ctx, c, old); err != nil {
+		return nil, err
+	}
+	if s.providers, err = exchange.NewProviders(c, s.ring, &i.source.AWS.Gates, old.providers); err != nil {
+		return nil, err
+	}
+	if s.documents, err = jwksendpoint.New(c.Issuer, s.ring.PublicKeys); err != nil {
+		return nil, err
+	}
+	if slices.ContainsFunc(c.Rules, func(r *policy.Rule) bool { return r.Role != nil }) {
+		aws, err := i.source.AWS.Config(ctx, "sts")
+		if err != nil {
+			return nil, err
+		}
+		s.exchange.Roles = roles.New(aws)
+	}
+	s.exchange.Issuer, s.exchange.Proofs, s.exchange.Rules, s.exchange.Keys = c.Issuer, s.providers, exchange.Rules{Set: c.Policy}, s.ring
+
+	for _, warning := range c.Warnings[:min(len(c.Warnings), 20)] {
+		i.log.Warn(warning.String())
+	}
+	i.metrics.LoadedAt.SetToCurrentTime()
+	return s, nil
+}
+
+func (i *Issuer) keyRing(ctx context.Context, c *config.Config, old *state) (*keyring.Ring, error) {
+	if c.Keys == old.config.Keys {
+		return old.ring, nil
+	}
+	store, err := keyring.Open(ctx, c.Keys, i.source.AWS)
+	if err == nil {
+		err = keyring.MakeOnFirstUse(ctx, store)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: keys: %w", i.source.Name, err)
+	}
+	ring := keyring.NewRing(store, c.Keys.Refresh, i.log)
+	starting := old.ring == nil
+	if starting && i.ephemeral {
+		return ring, nil
+	}
+	// At start-up an outage is waited out. A reload has a working ring to keep.
+	if err := ring.Check(ctx); err != nil && (!starting || errors.Is(err, keyring.ErrNoRing)) {
+		return nil, fmt.Errorf("%s: keys: %w", i.source.Name, err)
+	} else if err != nil {
+		i.log.Error("the key ring cannot be read yet; requests get 503 until it can", "error", err.Error())
+	}
+	return ring, nil
+}
+
+func (i *Issuer) replayStore(ctx context.Context, c *config.Config, old *state) (replay.Store, error) {
+	if c.ReplayTable == "" {
+		for _, p := range c.Providers {
+			if p.SingleUse && i.ephemeral {
+				return nil, fmt.Errorf("%s: the provider %s has single_use, which cannot work in the memory of instances that come and go; add replay: {dynamodb: TABLE}",
+					i.source.Name, p.Name)
+			}
+		}
+		return &i.memory, nil
+	}
+	if c.ReplayTable == old.config.ReplayTable {
+		return old.exchange.Replay, nil
+	}
+	aws, err := i.source.AWS.Regional(ctx, "dynamodb")
+	if err != nil {
+		return nil, err
+	}
+	return replay.NewDynamoDB(aws, c.ReplayTable), nil
+}
