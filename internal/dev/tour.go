@@ -1,0 +1,106 @@
+package dev
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/credentials"
+
+	"github.com/avow/avow/internal/client"
+	"github.com/avow/avow/internal/fetch"
+	"github.com/avow/avow/internal/jws"
+	"github.com/avow/avow/presign"
+)
+
+const welcome = `Avow on loopback. The issuer and the verifier are the real ones; nothing here reaches AWS.
+
+  issuer                 %s  (signs with a throwaway local key)
+  protected service      %s
+  STAND-IN for AWS STS   %s  (checks SigV4)
+  STAND-IN CI provider   %s  (gives anybody a token)
+`
+
+const commands = `
+Try it from another terminal:
+
+  PROOF=$(curl -s %[1]s/token)
+  TOKEN=$(curl -s %[2]s/token -d audience=ledger --data-urlencode "subject_token=$PROOF" | cut -d'"' -f4)
+  curl -s -H "Authorization: Bearer $TOKEN" %[3]s
+  curl -s %[2]s/.well-known/jwks.json
+
+`
+
+// tour takes each kind of proof to the service, and has one refused.
+func (s *stack) tour(ctx context.Context, out io.Writer, once bool) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	say := func(format string, args ...any) { _, _ = fmt.Fprintf(out, format, args...) }
+	say(welcome, s.issuerURL, s.serviceURL, s.stsURL, s.ci.URL)
+
+	billing := s.sts.NewCredentials("arn:aws:sts::111122223333:assumed-role/billing/i-0abc")
+	fromAWS := presign.AWS(&aws.Config{Region: "us-east-1", Credentials: credentials.StaticCredentialsProvider{Value: billing}})
+	fromBranch := func(ref string) presign.Proof {
+		return func(context.Context, string) (string, error) { return s.ci.Token(map[string]any{"ref": ref}) }
+	}
+	for i, step := range []struct {
+		title string
+		proof presign.Proof
+	}{
+		{"The AWS role billing shows a signed GetCallerIdentity call", fromAWS},
+		{"A CI job on the main branch shows its OIDC token", fromBranch("refs/heads/main")},
+	} {
+		say("\n%d. %s.\n", i+1, step.title)
+		decoded, answer, err := s.visit(ctx, step.proof)
+		if err != nil {
+			return fmt.Errorf("step %d failed: %w", i+1, err)
+		}
+		say("   It gets this token: %s\n   The service verifies it offline, and answers: %s\n", decoded, answer)
+	}
+
+	say("\n3. A CI job on another branch tries the same.\n")
+	_, _, err := s.visit(ctx, fromBranch("refs/heads/experiment"))
+	if client.Status(err) != http.StatusBadRequest {
+		return errors.Join(errors.New("step 3 failed: the issuer should have refused"), err)
+	}
+	say("   Refused: %v\n", err)
+
+	if once {
+		say("\nEvery step worked.\n")
+		return nil
+	}
+	say(commands, s.ci.URL, s.issuerURL, s.serviceURL)
+	say("The rules are in %s; edits take effect at once.\nServing until Ctrl-C. Audit events go to stderr.\n", s.configPath)
+	return nil
+}
+
+// visit gets a token with the proof, and calls the service with it.
+func (s *stack) visit(ctx context.Context, proof presign.Proof) (decoded []byte, answer string, err error) {
+	token, err := presign.Exchange(ctx, presign.Config{Issuer: s.issuerURL, Audience: "ledger", Proof: proof})
+	if err != nil {
+		return nil, "", err
+	}
+	parsed, err := jws.Parse(token.AccessToken)
+	if err != nil {
+		return nil, "", err
+	}
+	if decoded, err = json.MarshalIndent(parsed.Claims.Map(), "   ", "  "); err != nil {
+		return nil, "", err
+	}
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, s.serviceURL, nil)
+	if err != nil {
+		return nil, "", err
+	}
+	token.SetAuthHeader(req)
+	reply, err := fetch.Do(http.DefaultClient, req)
+	if err == nil && reply.Status != http.StatusOK {
+		err = fmt.Errorf("the service answered %d: %s", reply.Status, reply.Body)
+	}
+	return append([]byte(parsed.Header.Text()+" "), decoded...), strings.TrimSpace(string(reply.Body)), err
+}

@@ -1,0 +1,132 @@
+// Package presign gets tokens from an Avow issuer, and keeps them fresh.
+//
+//	client, err := presign.NewClient(presign.Config{Issuer: url, Audience: "ledger"})
+//	resp, err := client.Get("https://ledger.example.com/balance")
+//
+// That proves the workload's identity with its AWS credentials, which never
+// leave the process. Set Config.Proof to use an OIDC token instead.
+//
+// Programs written against this package keep working in later releases.
+package presign
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"golang.org/x/oauth2"
+
+	"github.com/avow/avow/internal/client"
+	"github.com/avow/avow/internal/refresh"
+)
+
+// Config says which token to get. Issuer and Audience are required.
+type Config struct {
+	// Issuer is the issuer's URL, exactly as its own configuration has it.
+	Issuer string
+	// Audience names the service that the token is for.
+	Audience string
+	// Scopes narrows the token. With none, it has all that the rule grants.
+	Scopes []string
+	// Proof shows who is calling. The default is AWS(nil).
+	Proof Proof
+	// HTTPClient calls the issuer, and lends its transport and timeout to NewClient.
+	HTTPClient *http.Client
+	// Now replaces the clock.
+	Now func() time.Time
+}
+
+// An exchanger is a Config that has been checked.
+type exchanger struct {
+	client          client.Client
+	audience, scope string
+	now             func() time.Time
+}
+
+func (c Config) exchanger() (*exchanger, error) {
+	if err := client.CheckIssuer(c.Issuer); err != nil {
+		return nil, fmt.Errorf("presign: %w", err)
+	}
+	if c.Audience == "" {
+		return nil, errors.New("presign: set Config.Audience to the name of the service to call")
+	}
+	if c.Proof == nil {
+		c.Proof = AWS(nil)
+	}
+	if c.Now == nil {
+		c.Now = time.Now
+	}
+	return &exchanger{client.Client{Issuer: c.Issuer, Proof: c.Proof, HTTP: c.HTTPClient}, c.Audience, strings.Join(c.Scopes, " "), c.Now}, nil
+}
+
+func (e *exchanger) exchange(ctx context.Context) (*oauth2.Token, time.Time, error) {
+	var reply struct {
+		AccessToken string `json:"access_token"`
+		ExpiresIn   int32  `json:"expires_in"`
+		Scope       string `json:"scope"`
+	}
+	var sent time.Time
+	form := func(proof string) string {
+		sent = e.now()
+		params := url.Values{"grant_type": {"urn:ietf:params:oauth:grant-type:token-exchange"}, "subject_token": {proof}, "audience": {e.audience}}
+		if e.scope != "" {
+			params.Set("scope", e.scope)
+		}
+		return params.Encode()
+	}
+	err := e.client.Call(ctx, client.Request{
+		Method: http.MethodPost, Route: "/token", ContentType: "application/x-www-form-urlencoded", Body: form, ProofInBody: true,
+	}, &reply)
+	if err != nil {
+		return nil, time.Time{}, err
+	}
+	if reply.AccessToken == "" || reply.ExpiresIn <= 0 {
+		return nil, time.Time{}, errors.New("the issuer's reply has no token, or no lifetime for it")
+	}
+	// Counted on our own clock, so that the issuer's need not agree.
+	token := &oauth2.Token{AccessToken: reply.AccessToken, TokenType: "Bearer", Expiry: sent.Add(time.Duration(reply.ExpiresIn) * time.Second)}
+	return token.WithExtra(map[string]any{"scope": reply.Scope}), token.Expiry, nil
+}
+
+// Exchange gets one token. It tries up to four times while the issuer is
+// unavailable. When the issuer refuses, the error wraps an
+// [*oauth2.RetrieveError] with its code and description.
+func Exchange(ctx context.Context, config Config) (*oauth2.Token, error) {
+	e, err := config.exchanger()
+	if err != nil {
+		return nil, err
+	}
+	token, _, err := e.exchange(ctx)
+	return token, err
+}
+
+// A TokenSource is an [oauth2.TokenSource] that renews its token in the
+// background, at a random point about two thirds through its life. Goroutines
+// share one exchange. While the issuer is down, the token stays in use until it
+// expires. Only use drives renewal, so there is nothing to close.
+type TokenSource struct{ lease *refresh.Lease[*oauth2.Token] }
+
+// NewTokenSource checks config. It makes no network call.
+func NewTokenSource(config Config) (*TokenSource, error) {
+	e, err := config.exchanger()
+	if err != nil {
+		return nil, err
+	}
+	return &TokenSource{refresh.NewLease(e.now, 15*time.Second, e.exchange)}, nil
+}
+
+// Token returns a token that has not expired. Its errors are those of Exchange.
+func (s *TokenSource) Token() (*oauth2.Token, error) { return s.token(context.Background()) }
+
+func (s *TokenSource) token(ctx context.Context) (*oauth2.Token, error) {
+	token, err := s.lease.Get(ctx)
+	if err != nil {
+		return nil, err
+	}
+	own := *token
+	return &own, nil
+}
