@@ -1,0 +1,155 @@
+package issuer_test
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"encoding/base64"
+	"math/big"
+	"net/http"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/golang-jwt/jwt/v5"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	. "github.com/avow/avow/internal/avowtest"
+	"github.com/avow/avow/internal/jws"
+	"github.com/avow/avow/issuer"
+)
+
+var singleUse = strings.NewReplacer("type: aws,", "type: aws, single_use: true,", "type: oidc,", "type: oidc, single_use: true,").Replace(basic)
+
+func (r *rig) metrics(t *testing.T) string {
+	return Do("GET", Serve(t, promhttp.HandlerFor(r.registry, promhttp.HandlerOpts{})).URL, "").Body
+}
+
+func TestSingleUse(t *testing.T) {
+	r := start(t, singleUse)
+	url := get(r.billing)
+	for _, proof := range []string{url, post(t, r.billing), post(t, r.billing), r.ci.Token(object{"jti": nil})} {
+		Exchange(r.url, proof, "vault").Expect(t, 400, "invalid_target") // which does not use it up
+		var wins atomic.Int64
+		var wg sync.WaitGroup
+		for range 8 {
+			wg.Go(func() {
+				if r.exchange(proof).Status == 200 {
+					wins.Add(1)
+				}
+			})
+		}
+		wg.Wait()
+		Equal(t, wins.Load(), 1)
+	}
+	r.write(t, singleUse+"# changed")
+	NoError(t, r.Reload(t.Context()))
+	r.exchange("k8s-aws-v1."+base64.RawURLEncoding.EncodeToString([]byte(url))).Expect(t, 400, "used already")
+}
+
+func TestSingleUseSeesThroughARewrittenECDSASignature(t *testing.T) {
+	key := Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	b64, point := base64.RawURLEncoding.EncodeToString, Must(key.PublicKey.Bytes())
+	keys := WriteFile(t, "keys.json", JSON(object{"keys": []object{{"kty": "EC", "crv": "P-256", "x": b64(point[1:33]), "y": b64(point[33:])}}}))
+	config := strings.Replace(singleUse, `"$CI"`, "ec, jwks_file: "+keys, 1)
+	proof := Must(jwt.NewWithClaims(jwt.SigningMethodES256, jwt.MapClaims{"iss": "ec", "aud": self, "sub": "a", "repository_id": 4711, "exp": 4e9}).SignedString(key))
+	parsed := Must(jws.Parse(proof))
+	s := parsed.Signature[32:]
+	new(big.Int).Sub(key.Params().N, new(big.Int).SetBytes(s)).FillBytes(s)
+
+	r := start(t, config)
+	r.exchange(parsed.Signed+"."+b64(parsed.Signature)).Expect(t, 200)
+	r.exchange(proof).Expect(t, 400, "used already")
+}
+
+func TestEphemeralInstancesCannotRememberProofs(t *testing.T) {
+	_, err := tryStart(t, singleUse, func(o *issuer.Options) { o.Ephemeral = true })
+	Contains(t, err, "single_use", "replay: {dynamodb")
+}
+
+func TestReload(t *testing.T) {
+	r := start(t, basic)
+	proof := r.ci.Token(nil)
+	r.token(t, proof, "ledger")
+	r.ci.Break(Answer(500, "")) // so its keys must survive each reload
+
+	r.write(t, basic+"  - {name: typo, provider: ci, mtach: {a: b}, token: {audiences: vault}}")
+	for range 2 {
+		Contains(t, r.Reload(t.Context()), "avow.yaml:12:", `did you mean "match"`)
+	}
+	Equal(t, strings.Count(r.log.String(), "the old one stays in force"), 1)
+	Contains(t, r.metrics(t), "avow_config_reload_ok 0")
+	NoError(t, os.Remove(r.path))
+	Contains(t, r.Reload(t.Context()), "no such file")
+	r.token(t, proof, "ledger")
+
+	// Requests alone bring a change in.
+	r.write(t, strings.ReplaceAll(basic, "ledger", "vault"))
+	Eventually(t, "the new rule", func() bool { return Exchange(r.url, proof, "vault").Status == 200 })
+	r.exchange(proof).Expect(t, 400)
+	Contains(t, r.metrics(t), "avow_config_reload_ok 1")
+}
+
+func TestReloadFollowsAKeyFile(t *testing.T) {
+	ci := NewProvider(t, self)
+	keys := WriteFile(t, "keys.json", string(ci.CI.JWKS()))
+	r := start(t, strings.Replace(basic, `"$CI"`, ci.URL+", jwks_file: "+keys, 1))
+	old := ci.Token(nil)
+	r.token(t, old, "ledger")
+	ci.CI.Key = Key(2)
+	NoError(t, os.WriteFile(keys, ci.CI.JWKS(), 0o600))
+	NoError(t, r.Reload(t.Context()))
+	r.token(t, ci.Token(nil), "ledger")
+	r.exchange(old).Expect(t, 400)
+}
+
+func TestOneProviderDownDoesNotAffectAnother(t *testing.T) {
+	t.Parallel()
+	for name, fault := range map[string]Fault{"throttling": Answer(429, ""), "junk": Answer(200, "<html>"), "outage": Hangup, "stall": Stall} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := start(t, basic)
+			r.ci.Break(fault)
+			proof := r.ci.Token(nil)
+			Equal(t, r.exchange(proof).Expect(t, 503, "temporarily_unavailable").Header.Get("Retry-After"), "1")
+			r.token(t, get(r.billing), "ledger")
+			Do("GET", r.url+"/readyz", "").Expect(t, 200)
+			r.ci.Break(nil)
+			Eventually(t, "recovery", func() bool { return r.exchange(proof).Status == 200 })
+		})
+	}
+}
+
+func TestLoadIsShedForEachUpstreamApart(t *testing.T) {
+	r := start(t, basic, func(o *issuer.Options) { o.MaxUpstream = 2 })
+	release := make(chan struct{})
+	r.sts.Break(func(w http.ResponseWriter, req *http.Request, next http.Handler) {
+		<-release
+		next.ServeHTTP(w, req)
+	})
+	var wg sync.WaitGroup
+	for range 2 {
+		wg.Go(func() { r.exchange(get(r.billing)) })
+	}
+	Eventually(t, "both places to fill", func() bool { return r.sts.Calls.Load() == 2 })
+	r.exchange(get(r.billing)).Expect(t, 503)
+	Equal(t, r.sts.Calls.Load(), 2)
+	r.token(t, r.ci.Token(nil), "ledger")
+	close(release)
+	wg.Wait()
+	r.token(t, get(r.billing), "ledger")
+	Contains(t, r.metrics(t), `avow_upstream_duration_seconds_count{result="shed",upstream="sts_proof"} 1`)
+}
+
+func TestMetricsTakeNoLabelFromARequest(t *testing.T) {
+	r := start(t, basic)
+	r.token(t, get(r.billing), "ledger")
+	Exchange(r.url, r.ci.Token(object{"sub": "CALLER"}), "CALLER")
+	Exchange(r.url, r.ci.Token(object{"iss": "CALLER"}), "ledger")
+	text := r.metrics(t)
+	Contains(t, text, `avow_requests_total{action="token",outcome="allowed",provider="aws"} 1`,
+		`avow_requests_total{action="token",outcome="refused",provider="ci"} 1`, `upstream="oidc:ci"`, "avow_signing_key_age_seconds")
+	Lacks(t, text, "CALLER", "NaN")
+}
