@@ -16,7 +16,6 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws/retry"
 	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
 	"github.com/aws/aws-sdk-go-v2/config"
-	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/smithy-go/logging"
 
 	"github.com/avow/avow/internal/fetch"
@@ -34,7 +33,7 @@ type Env struct {
 
 // Config returns the configuration for a client of the service. It makes no call.
 func (e *Env) Config(ctx context.Context, service string) (aws.Config, error) {
-	return e.config(ctx, service, fetch.MaxReply)
+	return e.Sized(ctx, service, fetch.MaxReply)
 }
 
 // Regional is Config for a service where a guessed region would be a wrong one.
@@ -46,15 +45,8 @@ func (e *Env) Regional(ctx context.Context, service string) (aws.Config, error) 
 	return c, err
 }
 
-// S3 returns a client that reads objects of up to maxObject bytes.
-func (e *Env) S3(ctx context.Context, maxObject int) (*s3.Client, error) {
-	c, err := e.config(ctx, "s3", maxObject)
-	return s3.NewFromConfig(c, func(o *s3.Options) {
-		o.UsePathStyle = o.BaseEndpoint != nil // an emulator has no name for each bucket
-	}), err
-}
-
-func (e *Env) config(ctx context.Context, service string, maxReply int) (aws.Config, error) {
+// Sized is Config for a service whose replies may have up to maxReply bytes.
+func (e *Env) Sized(ctx context.Context, service string, maxReply int) (aws.Config, error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.Base == nil {

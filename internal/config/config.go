@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/avow/avow/internal/arn"
+	"github.com/avow/avow/internal/bucket"
 	"github.com/avow/avow/internal/document"
 	"github.com/avow/avow/internal/expr"
 	"github.com/avow/avow/internal/fetch"
@@ -156,7 +157,7 @@ func (d *decoder) keys(n *document.Node) Keys {
 }
 
 func (d *decoder) path(p string) string {
-	if p == "" || filepath.IsAbs(p) || isS3(d.file) {
+	if p == "" || filepath.IsAbs(p) || bucket.IsURL(d.file) {
 		return p
 	}
 	return filepath.Join(filepath.Dir(d.file), p)

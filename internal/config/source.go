@@ -5,13 +5,10 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
-	"github.com/aws/aws-sdk-go-v2/aws"
-	"github.com/aws/aws-sdk-go-v2/service/s3"
-
 	"github.com/avow/avow/internal/awsenv"
+	"github.com/avow/avow/internal/bucket"
 	"github.com/avow/avow/internal/fetch"
 	"github.com/avow/avow/internal/textfile"
 )
@@ -22,11 +19,9 @@ type Source struct {
 	AWS  *awsenv.Env
 }
 
-func isS3(name string) bool { return strings.HasPrefix(name, "s3://") }
-
 // PollInterval is how often the source should be read again.
 func (s Source) PollInterval() time.Duration {
-	if isS3(s.Name) {
+	if bucket.IsURL(s.Name) {
 		return 30 * time.Second
 	}
 	return 2 * time.Second
@@ -48,8 +43,8 @@ func (s Source) Read(ctx context.Context) ([]byte, error) {
 	switch {
 	case s.Name == "":
 		return nil, errors.New("no configuration is named; give --config or set AVOW_CONFIG to a path or s3://bucket/key")
-	case isS3(s.Name):
-		data, err = s.readS3(ctx)
+	case bucket.IsURL(s.Name):
+		data, err = bucket.Get(ctx, s.AWS, s.Name, MaxSize)
 	default:
 		data, err = textfile.ReadBytes(s.Name, MaxSize)
 	}
@@ -57,25 +52,6 @@ func (s Source) Read(ctx context.Context) ([]byte, error) {
 		return nil, fmt.Errorf("reading the configuration: %w", err)
 	}
 	return data, nil
-}
-
-func (s Source) readS3(ctx context.Context) ([]byte, error) {
-	bucket, key, _ := strings.Cut(strings.TrimPrefix(s.Name, "s3://"), "/")
-	if bucket == "" || key == "" {
-		return nil, fmt.Errorf("%s must be s3://bucket/key", s.Name)
-	}
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
-	client, err := s.AWS.S3(ctx, MaxSize)
-	if err != nil {
-		return nil, err
-	}
-	object, err := client.GetObject(ctx, &s3.GetObjectInput{Bucket: aws.String(bucket), Key: aws.String(key)})
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", s.Name, err)
-	}
-	defer object.Body.Close()
-	return fetch.ReadAll(object.Body, MaxSize)
 }
 
 // FilesChanged reports whether a file that the configuration names now differs.

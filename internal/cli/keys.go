@@ -1,0 +1,151 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/avow/avow/internal/bucket"
+	"github.com/avow/avow/internal/config"
+	"github.com/avow/avow/internal/fetch"
+	"github.com/avow/avow/internal/keyring"
+	"github.com/avow/avow/internal/textfile"
+	jwksendpoint "github.com/avow/avow/jwks-endpoint"
+)
+
+// A keysRun is what a keys subcommand works on.
+type keysRun struct {
+	*keyring.Admin
+	config *config.Config
+	source *config.Source
+	args   []string
+}
+
+// keysSubcommand gives cmd --config and, if it changes things, --dry-run.
+func keysSubcommand(cmd *cobra.Command, changes bool, run func(context.Context, keysRun) error) *cobra.Command {
+	source, admin := configFlag(cmd), &keyring.Admin{}
+	if changes {
+		cmd.Flags().BoolVar(&admin.DryRun, "dry-run", false, "say what would be done, and change nothing")
+	}
+	if cmd.Args == nil {
+		cmd.Args = noArgs
+	}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		c, err := source.Load(cmd.Context())
+		if err != nil {
+			return err
+		}
+		if admin.Store, err = keyring.Open(cmd.Context(), c.Keys, source.AWS); err != nil {
+			return err
+		}
+		admin.Report = func(line string) { _ = printf(cmd, "%s\n", line) }
+		return run(cmd.Context(), keysRun{admin, c, source, args})
+	}
+	return cmd
+}
+
+func keysCommand() *cobra.Command {
+	var multiRegion, force bool
+	var olderThan duration
+
+	initialize := keysSubcommand(&cobra.Command{
+		Use: "init", Short: "Make a signing key and a standby, or adopt the alias that is there",
+		Example: "  avow keys init --config avow.yaml",
+	}, true, func(ctx context.Context, r keysRun) error { return r.Init(ctx, multiRegion) })
+	initialize.Flags().BoolVar(&multiRegion, "multi-region", false, "make KMS keys that can be replicated; later keys follow suit")
+
+	rotate := keysSubcommand(&cobra.Command{
+		Use: "rotate", Short: "Promote the standby, and make a new one",
+		Example: "  avow keys rotate --config avow.yaml --if-older-than 30d",
+	}, true, func(ctx context.Context, r keysRun) error { return r.Rotate(ctx, olderThan.Duration, force) })
+	rotate.Flags().Var(&olderThan, "if-older-than", "do nothing unless the signing key has signed for this long")
+	rotate.Flags().BoolVar(&force, "force", false, "promote a standby that has been published for under three hours")
+
+	revoke := keysSubcommand(&cobra.Command{
+		Use: "revoke KID", Short: "Take a key out of service now", Args: cobra.ExactArgs(1),
+		Example: "  avow keys revoke 1234abcd-12ab-34cd-56ef-1234567890ab --config avow.yaml",
+	}, true, func(ctx context.Context, r keysRun) error { return r.Revoke(ctx, r.args[0]) })
+
+	prune := keysSubcommand(&cobra.Command{
+		Use: "prune", Short: "Remove retired keys whose last token has expired",
+		Example: "  avow keys prune --config avow.yaml --dry-run",
+	}, true, func(ctx context.Context, r keysRun) error { return r.Prune(ctx) })
+
+	return group("keys", "Manage the key ring", initialize, listKeysCommand(), rotate, revoke, prune, publishCommand())
+}
+
+func listKeysCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "list", Short: "Show each key's state and age", Example: "  avow keys list --config avow.yaml --json"}
+	asJSON := jsonFlag(cmd)
+	return keysSubcommand(cmd, false, func(ctx context.Context, r keysRun) error {
+		keys, err := r.List(ctx)
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return printJSON(cmd, keys)
+		}
+		table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+		_, _ = fmt.Fprintln(table, "KID\tSTATE\tAGE\tIN THAT STATE")
+		for _, k := range keys {
+			_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", k.KID, k.State, age(k.Created), age(k.Since))
+		}
+		return table.Flush()
+	})
+}
+
+func age(t time.Time) string {
+	switch d := time.Since(t); {
+	case t.IsZero():
+		return "unknown"
+	case d >= 48*time.Hour:
+		return fmt.Sprintf("%dd", d/(24*time.Hour))
+	default:
+		return d.Round(time.Second).String()
+	}
+}
+
+func publishCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "publish", Short: "Write the key set and the discovery document, for hosting elsewhere",
+		Example: "  avow keys publish --config avow.yaml --to s3://auth-site/",
+	}
+	to := cmd.Flags().String("to", "", "a `folder`, or s3://bucket/prefix")
+	required(cmd, "to")
+	return keysSubcommand(cmd, true, func(ctx context.Context, r keysRun) error {
+		ring := keyring.NewRing(r.Store, time.Minute, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
+		handler, err := jwksendpoint.New(r.config.Issuer, ring.PublicKeys)
+		if err != nil {
+			return err
+		}
+		documents, err := handler.Documents(ctx)
+		if err != nil {
+			return err
+		}
+		// The keys go first, since the other document points at them.
+		for _, path := range []string{jwksendpoint.KeysPath, jwksendpoint.DiscoveryPath} {
+			target, verb := fetch.Join(*to, path), "wrote "
+			switch {
+			case r.DryRun:
+				verb = "would write "
+			case bucket.IsURL(target):
+				err = bucket.PutJSON(ctx, r.source.AWS, target, documents[path])
+			default:
+				if err = os.MkdirAll(filepath.Dir(target), 0o755); err == nil { //nolint:gosec // public keys
+					err = textfile.Write(target, documents[path], 0o644, false)
+				}
+			}
+			if err != nil {
+				return err
+			}
+			r.Report(verb + target)
+		}
+		return nil
+	})
+}

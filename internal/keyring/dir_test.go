@@ -1,0 +1,114 @@
+package keyring_test
+
+import (
+	"crypto/rand"
+	"crypto/rsa"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"log/slog"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	. "github.com/avow/avow/internal/avowtest"
+	"github.com/avow/avow/internal/config"
+	"github.com/avow/avow/internal/keyring"
+)
+
+func open(t *testing.T, dir string) keyring.Store {
+	return Must(keyring.Open(t.Context(), config.Keys{Dir: dir}, nil))
+}
+
+func newRing(store keyring.Store) *keyring.Ring {
+	return keyring.NewRing(store, time.Hour, slog.New(slog.DiscardHandler))
+}
+
+func signer(t *testing.T, store keyring.Store) string {
+	_, kid, err := newRing(store).Sign(t.Context(), nil)
+	NoError(t, err)
+	return kid
+}
+
+func TestTheLifeOfFileKeys(t *testing.T) {
+	var clock Clock
+	ctx, dir := t.Context(), filepath.Join(t.TempDir(), "keys")
+	store := open(t, dir)
+	admin, dry := keyring.Admin{Store: store, Now: clock.Now}, keyring.Admin{Store: store, Now: clock.Now, DryRun: true}
+	expect := func(states ...string) (kids []string) {
+		t.Helper()
+		var got []string
+		for _, k := range Must(admin.List(ctx)) {
+			got, kids = append(got, k.State), append(kids, k.KID)
+		}
+		Equal(t, got, states)
+		Equal(t, slices.Sorted(maps.Keys(Must(newRing(store).PublicKeys(ctx)))), slices.Sorted(slices.Values(kids)))
+		Equal(t, signer(t, store), kids[slices.Index(states, "signing")])
+		return kids
+	}
+
+	NoError(t, dry.Init(ctx, false))
+	Contains(t, admin.Rotate(ctx, 0, true), "avow keys init")
+	Contains(t, admin.Init(ctx, true), "only KMS")
+	NoError(t, admin.Init(ctx, false))
+	first := expect("signing", "standby")
+	Equal(t, Must(os.Stat(dir+"/key-1.pem")).Mode().Perm(), 0o600)
+
+	Contains(t, admin.Rotate(ctx, 0, false), "three hours", "--force")
+	clock.Advance(3*time.Hour + time.Minute)
+	NoError(t, errors.Join(admin.Init(ctx, false), admin.Rotate(ctx, 4*time.Hour, false), dry.Rotate(ctx, 0, false), dry.Revoke(ctx, first[0])))
+	Equal(t, expect("signing", "standby"), first)
+
+	NoError(t, admin.Rotate(ctx, 3*time.Hour, false))
+	// The new key's age counts from its promotion, not from its creation.
+	NoError(t, admin.Rotate(ctx, time.Hour, true))
+	clock.Advance(13 * time.Hour)
+	NoError(t, admin.Prune(ctx))
+	Equal(t, expect("retired", "signing", "standby")[:2], first)
+	clock.Advance(2 * time.Minute)
+	NoError(t, admin.Prune(ctx))
+	second := expect("signing", "standby")
+
+	NoError(t, errors.Join(admin.Revoke(ctx, second[0]), admin.Revoke(ctx, second[0])))
+	third := expect("signing", "standby")
+	Equal(t, third[0], second[1])
+	NoError(t, admin.Revoke(ctx, third[1]))
+	Equal(t, expect("signing", "standby")[0], third[0])
+	Contains(t, admin.Revoke(ctx, "../other"), "no key")
+
+	// With its file gone, the standby signs.
+	last := expect("signing", "standby")
+	NoError(t, os.Remove(dir+"/key-3.pem"))
+	Equal(t, signer(t, store), last[1])
+	NoError(t, errors.Join(admin.Init(ctx, false), admin.Prune(ctx)))
+	Equal(t, expect("signing", "standby")[0], last[1])
+}
+
+func TestInstancesThatStartTogetherAgreeOnAKey(t *testing.T) {
+	dir := t.TempDir()
+	var kids [3]string
+	var wg sync.WaitGroup
+	for i := range kids {
+		wg.Go(func() {
+			if err := keyring.MakeOnFirstUse(t.Context(), open(t, dir)); err != nil {
+				t.Error(err)
+			}
+			kids[i] = signer(t, open(t, dir))
+		})
+	}
+	wg.Wait()
+	Equal(t, kids, []string{kids[0], kids[0], kids[0]})
+}
+
+func TestABadKeyFileIsNamedAndLeftAlone(t *testing.T) {
+	weak := x509.MarshalPKCS1PrivateKey(Must(rsa.GenerateKey(rand.Reader, 1024)))
+	for _, content := range []string{"junk", string(pem.EncodeToMemory(&pem.Block{Type: "RSA PRIVATE KEY", Bytes: weak}))} {
+		path := WriteFile(t, "mine.pem", content)
+		Contains(t, keyring.MakeOnFirstUse(t.Context(), open(t, filepath.Dir(path))), path, "2048 bits")
+		Equal(t, len(Must(os.ReadDir(filepath.Dir(path)))), 1)
+	}
+}
