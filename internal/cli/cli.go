@@ -34,7 +34,8 @@ func Main(args []string) int {
 		SilenceErrors: true,
 	}
 	root.AddCommand(
-		devCommand(), serveCommand(), tokenCommand(), verifyCommand(),
+		devCommand(), serveCommand(), tokenCommand(), verifyCommand(), keysCommand(),
+		credentialsCommand(), execCommand(), trustPolicyCommand(),
 	)
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
@@ -123,4 +124,14 @@ func printJSON(cmd *cobra.Command, value any) error {
 func printf(cmd *cobra.Command, format string, args ...any) error {
 	_, err := fmt.Fprintf(cmd.OutOrStdout(), format, args...)
 	return err
+}
+
+// group returns a command that only holds others. Left to cobra, it would exit
+// with 0 for a mistyped subcommand, and a timer would never rotate.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, RunE: func(cmd *cobra.Command, _ []string) error {
+		return fmt.Errorf("name one of the subcommands in %s --help", cmd.CommandPath())
+	}}
+	cmd.AddCommand(commands...)
+	return cmd
 }

@@ -69,7 +69,18 @@ func (r *Request) Check() error {
 	if err := CheckExternalID(r.ExternalID); err != nil && r.ExternalID != "" {
 		return fmt.Errorf("the external id %w", err)
 	}
+	if len(r.Tags) > MaxTags {
+		return fmt.Errorf("there are %d session tags; STS takes %d", len(r.Tags), MaxTags)
+	}
+	seen := map[string]bool{}
 	for _, key := range slices.Sorted(maps.Keys(r.Tags)) {
+		if err := CheckTagKey(key); err != nil {
+			return fmt.Errorf("the tag key %q %w", key, err)
+		}
+		if seen[strings.ToLower(key)] {
+			return fmt.Errorf("the tag key %q is repeated, since STS ignores case", key)
+		}
+		seen[strings.ToLower(key)] = true
 		if err := CheckTagValue(r.Tags[key]); err != nil {
 			return fmt.Errorf("the session tag %s %w", key, err)
 		}
