@@ -1,0 +1,23 @@
+# Include this file, and have a job extend .avow-aws.
+#
+#   AVOW_ISSUER          the issuer's URL
+#   AVOW_ROLE            the role to assume
+#   AVOW_BINARY_URL      where to fetch avow, if the job's image lacks it
+#   AVOW_BINARY_SHA256   that file's digest; required with the URL
+.avow-aws:
+  id_tokens:
+    AVOW_ID_TOKEN:
+      aud: $AVOW_ISSUER
+  before_script:
+    - |
+      if ! command -v avow >/dev/null; then
+        avow_dir=$(mktemp -d)
+        curl -fsSL --max-time 120 -o "$avow_dir/avow" "${AVOW_BINARY_URL:?put avow in the image, or set this}" || exit 1
+        echo "${AVOW_BINARY_SHA256:?set this to the digest of the download}  $avow_dir/avow" | sha256sum -c - || exit 1
+        chmod +x "$avow_dir/avow"
+        export PATH="$avow_dir:$PATH"
+      fi
+      # Inside eval, a failure would go unnoticed.
+      avow_exports=$(avow credentials --from gitlab --format shell --role "${AVOW_ROLE:?set this to the role to assume}") || exit 1
+      eval "$avow_exports"
+      unset avow_exports
