@@ -1,0 +1,139 @@
+package integration
+
+import (
+	"io"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"reflect"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	kmsconfig "github.com/nsmithuk/local-kms/src/config"
+	"github.com/nsmithuk/local-kms/src/data"
+	"github.com/nsmithuk/local-kms/src/handler"
+	"github.com/sirupsen/logrus"
+
+	. "github.com/avow/avow/internal/avowtest"
+)
+
+// external, if set, is an emulator such as LocalStack, to use in place of both
+// local-kms and moto.
+var external = os.Getenv("AVOW_TEST_ENDPOINT")
+
+func init() { kmsconfig.AWSRegion, kmsconfig.AWSAccountId = "us-east-1", "111122223333" }
+
+func proxyTo(target string) http.Handler {
+	proxy := httputil.NewSingleHostReverseProxy(Must(url.Parse(target)))
+	proxy.ErrorHandler = func(w http.ResponseWriter, _ *http.Request, _ error) { w.WriteHeader(http.StatusBadGateway) }
+	return proxy
+}
+
+// operation names the call of a JSON API, such as KMS's Sign.
+func operation(r *http.Request) string {
+	_, name, _ := strings.Cut(r.Header.Get("X-Amz-Target"), ".")
+	return name
+}
+
+// peek returns a request's body, and leaves it to be read again.
+func peek(r *http.Request) string {
+	body, _ := io.ReadAll(r.Body)
+	r.Body = io.NopCloser(strings.NewReader(string(body)))
+	return string(body)
+}
+
+// A kmsServer is local-kms, in process, and remembers the calls that it got.
+type kmsServer struct {
+	*Server
+	handler http.Handler
+	mu      sync.Mutex
+	calls   []string // the operation, a space, and the body
+}
+
+func newKMS(t testing.TB) *kmsServer {
+	k := &kmsServer{}
+	backend := localKMS(t)
+	k.handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		call := operation(r) + " " + peek(r)
+		k.mu.Lock()
+		k.calls = append(k.calls, call)
+		k.mu.Unlock()
+		backend.ServeHTTP(w, r)
+	})
+	k.Server = Serve(t, k.handler)
+	return k
+}
+
+func localKMS(t testing.TB) http.Handler {
+	if external != "" {
+		return proxyTo(external)
+	}
+	database := data.NewDatabase(t.TempDir())
+	t.Cleanup(database.Close)
+	quiet := logrus.New()
+	quiet.SetOutput(io.Discard)
+	var mu sync.Mutex // its changes are not atomic, and KMS's are
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if op := operation(r); op != "Sign" && op != "CreateKey" {
+			mu.Lock()
+			defer mu.Unlock()
+		}
+		method := reflect.ValueOf(handler.NewRequestHandler(r, quiet, database)).MethodByName(operation(r))
+		response := method.Call(nil)[0].Interface().(handler.Response)
+		w.Header().Set("Content-Type", "application/x-amz-json-1.1")
+		w.WriteHeader(response.Code)
+		io.WriteString(w, response.Body)
+	})
+}
+
+// take returns the calls since it was last called.
+func (k *kmsServer) take() []string {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	calls := k.calls
+	k.calls = nil
+	return calls
+}
+
+// changes is take, less the calls that change nothing.
+func (k *kmsServer) changes() []string {
+	return slices.DeleteFunc(k.take(), func(call string) bool {
+		return slices.ContainsFunc([]string{"List", "Describe", "Get", "Sign"}, func(p string) bool { return strings.HasPrefix(call, p) })
+	})
+}
+
+// jsonError is an error of KMS or DynamoDB.
+func jsonError(code string) Fault {
+	return Answer(400, `{"__type": "`+code+`", "message": "injected"}`)
+}
+
+var moto struct {
+	sync.Mutex
+	addr string
+}
+
+// motoURL starts one moto for all tests.
+func motoURL(t testing.TB) string {
+	if external != "" {
+		return external
+	}
+	need(t, "moto_server")
+	moto.Lock()
+	defer moto.Unlock()
+	if moto.addr == "" {
+		addr := freeAddr()
+		p := bareEnv().launch("moto_server", "-H", "127.0.0.1", "-p", port(addr))
+		cleanups = append(cleanups, p.kill)
+		p.await(t, addr)
+		// It loads each service on first use, for longer than Avow would wait.
+		for service, body := range map[string]string{"sts": "Action=GetCallerIdentity", "iam": "Action=ListRoles", "s3": "", "dynamodb": "{}"} {
+			Do("POST", "http://"+addr, body, "Authorization", "AWS4-HMAC-SHA256 Credential=test/20260101/us-east-1/"+service+"/aws4_request",
+				"Content-Type", "application/x-www-form-urlencoded")
+		}
+		moto.addr = addr
+	}
+	return "http://" + moto.addr
+}

@@ -1,0 +1,122 @@
+package integration
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"go.yaml.in/yaml/v3"
+
+	. "github.com/avow/avow/internal/avowtest"
+)
+
+func readYAML(path string) (document object) {
+	Must(0, yaml.Unmarshal(Must(os.ReadFile(Root(path))), &document))
+	return document
+}
+
+func TestTheBuildkitePlugin(t *testing.T) {
+	t.Parallel()
+	need(t, "bash")
+	w := newWorld(t, standard+roleRules).withMoto()
+	w.up()
+	token := w.ci.Token(nil)
+	agent, agentGot := fakeProgram(t, w.job().with("BUILDKITE_JOB_ID=job-1"), "buildkite-agent", token)
+	declared := readYAML("deploy/avow-buildkite-plugin/plugin.yml")["configuration"].(object)["properties"].(object)
+	// The agent sources each hook, and keeps what it exports.
+	hooks := func(options ...string) result {
+		e := agent.with("BUILDKITE_PLUGIN_AVOW_ROLE_ARN=" + rolePrefix + "deploy")
+		for _, option := range options {
+			name, _, _ := strings.Cut(option, "=")
+			delete(declared, strings.ReplaceAll(strings.ToLower(strings.TrimRight(name, "_01")), "_", "-"))
+			e = e.with("BUILDKITE_PLUGIN_AVOW_" + option)
+		}
+		return e.run(t, "bash", "-euc", `for hook in environment pre-command; do source "$0/$hook" >&2; echo "$hook: $(compgen -e | grep 'AWS_.*_KEY_ID' | xargs) $AWS_DEFAULT_REGION"; done`,
+			Root("deploy/avow-buildkite-plugin/hooks"))
+	}
+	sent := func(back int, names ...string) (values []string) {
+		forms := w.sent.Forms()
+		for _, name := range names {
+			values = append(values, forms[len(forms)-1-back].Get(name))
+		}
+		return values
+	}
+
+	plain := hooks()
+	Equal(t, plain.ok(t), "environment: AWS_ACCESS_KEY_ID us-east-1\npre-command: AWS_ACCESS_KEY_ID us-east-1")
+	Equal(t, agentGot(), "oidc request-token --audience sts.amazonaws.com")
+	Equal(t, sent(0, "Action", "RoleSessionName", "DurationSeconds", "WebIdentityToken"), []string{"AssumeRoleWithWebIdentity", "buildkite-job-job-1", "3600", token})
+	Lacks(t, plain.stderr, token, "ASIA")
+
+	Equal(t, hooks("HOOK=pre-command", "CREDENTIAL_NAME_PREFIX=X_", "REGION=eu-west-1", "ROLE_SESSION_NAME=mine", "ROLE_SESSION_DURATION=10800",
+		"SESSION_TAGS_0=pipeline_slug", "SESSION_TAGS_1=build_branch", "BINARY="+binary("avow")).ok(t), "environment:  us-east-1\npre-command: X_AWS_ACCESS_KEY_ID eu-west-1")
+	Equal(t, agentGot(), "oidc request-token --audience sts.amazonaws.com --lifetime 7200 --aws-session-tag pipeline_slug,build_branch")
+	Equal(t, sent(0, "RoleSessionName", "DurationSeconds"), []string{"mine", "10800"})
+	hooks("ROLE_SESSION_DURATION=900").ok(t)
+	Contains(t, agentGot(), "--lifetime 900")
+
+	hooks("ISSUER="+w.issuer, "CLAIMS=organization_id", "OIDC_TOKEN_LIFETIME=60",
+		"CHAIN_ROLE_ARN="+rolePrefix+"second", "CHAIN_ROLE_SESSION_DURATION=900", "EXTERNAL_ID=partner").ok(t)
+	Equal(t, agentGot(), "oidc request-token --audience "+w.issuer+" --lifetime 60 --claim organization_id")
+	Equal(t, sent(1, "Action", "RoleArn"), []string{"AssumeRole", rolePrefix + "deploy"})
+	Equal(t, sent(0, "RoleArn", "ExternalId", "DurationSeconds", "RoleSessionName"), []string{rolePrefix + "second", "partner", "900", "buildkite-job-job-1"})
+
+	marker := filepath.Join(t.TempDir(), "ran")
+	hooks("HOOK=pre_command").fails(t, "hook must be")
+	hooks("ROLE_ARN=").fails(t, "role-arn is missing")
+	hooks("BINARY=absent").fails(t, "PATH")
+	hooks("ROLE_SESSION_DURATION=a[$(touch "+marker+")]").fails(t, "whole numbers")
+	hooks("REGION=$(touch "+marker+")").fails(t, "--region")
+	_, err := os.Stat(marker)
+	Contains(t, err, "no such file")
+	hooks("ISSUER="+w.issuer, "ROLE_ARN="+rolePrefix+"admin").fails(t, rolePrefix+"admin", `"repo:acme/app"`, "no credentials were exported")
+	Equal(t, declared, object{}) // every option was tried
+}
+
+func TestTheGitHubAction(t *testing.T) {
+	t.Parallel()
+	need(t, "bash")
+	w := newWorld(t, standard+roleRules).withMoto()
+	w.up()
+	step := readYAML("deploy/github-action/action.yml")["runs"].(object)["steps"].([]any)[0].(object)
+	var envFile, outputFile string
+	action := func(inputs map[string]string) result {
+		envFile, outputFile = WriteFile(t, "env", ""), WriteFile(t, "output", "")
+		e := w.github().with("GITHUB_ENV="+envFile, "GITHUB_OUTPUT="+outputFile, "GITHUB_ACTION_PATH="+Root("deploy/github-action"), "RUNNER_TEMP="+t.TempDir())
+		for name, expression := range step["env"].(object) {
+			e = e.with(name + "=" + inputs[strings.TrimSuffix(strings.TrimPrefix(expression.(string), "${{ inputs."), " }}")])
+		}
+		return e.run(t, "bash", "-c", step["run"].(string))
+	}
+
+	log := action(map[string]string{"binary": binary("avow"), "issuer": w.issuer, "role": rolePrefix + "deploy", "duration": "20m", "region": "eu-west-1", "audience": "ledger", "scope": "read"}).ok(t)
+	exported, token := githubFile(envFile), githubFile(outputFile)["token"]
+	Equal(t, []any{len(exported), exported["AWS_REGION"], Claims(token)["scope"], w.sent.Last().Get("DurationSeconds")}, []any{5, "eu-west-1", "read", "1200"})
+	Equal(t, log, "::add-mask::"+strings.Join([]string{token, exported["AWS_ACCESS_KEY_ID"], exported["AWS_SECRET_ACCESS_KEY"], exported["AWS_SESSION_TOKEN"]}, "\n::add-mask::"))
+
+	action(map[string]string{"binary": binary("avow"), "role": rolePrefix + "deploy", "prefix": "X_", "chain-role": rolePrefix + "second", "external-id": "partner"}).ok(t)
+	Equal(t, []any{len(githubFile(envFile)["X_AWS_SESSION_TOKEN"]) > 0, w.sent.Last().Get("ExternalId")}, []any{true, "partner"})
+
+	action(map[string]string{"binary": binary("avow"), "issuer": w.issuer, "role": rolePrefix + "admin"}).fails(t, "no rule")
+	Equal(t, githubFile(envFile), object{})
+	Contains(t, action(nil).out, "::error::")
+}
+
+func TestTheGitLabTemplate(t *testing.T) {
+	t.Parallel()
+	need(t, "sh", "curl", "sha256sum")
+	w := newWorld(t, standard+roleRules)
+	w.up()
+	script := readYAML("deploy/gitlab/avow.gitlab-ci.yml")[".avow-aws"].(object)["before_script"].([]any)[0].(string) + "\necho $AWS_SECRET_ACCESS_KEY"
+	downloads := Serve(t, http.FileServer(http.Dir(filepath.Dir(binary("avow")))))
+	job := w.job().with("PATH=/usr/bin:/bin", "TMPDIR="+t.TempDir(), "AVOW_ID_TOKEN="+w.ci.Token(nil), "AVOW_ROLE="+rolePrefix+"deploy", "AVOW_BINARY_URL="+downloads.URL+"/avow",
+		fmt.Sprintf("AVOW_BINARY_SHA256=%x", sha256.Sum256(Must(os.ReadFile(binary("avow"))))))
+	Contains(t, job.run(t, "sh", "-c", script).ok(t), "the-secret")
+	for _, fault := range []string{"AVOW_BINARY_SHA256=" + strings.Repeat("0", 64), "AVOW_ROLE=" + rolePrefix + "admin"} {
+		Equal(t, job.with(fault).run(t, "sh", "-c", script).status, 1)
+	}
+}
