@@ -33,7 +33,7 @@ func TestNoCodeThatServesCanReachAStandIn(t *testing.T) {
 		return string(Must(exec.Command("go", append([]string{"list", "-C", Root(""), "-deps"}, packages...)...).Output()))
 	}
 	Contains(t, deps("./internal/dev"), "internal/standin")
-	Lacks(t, deps("./internal/server"), "internal/standin", "internal/dev")
+	Lacks(t, deps("./internal/server", "./cmd/avow-lambda", "./cmd/avow-authorizer"), "internal/standin", "internal/dev")
 	Lacks(t, deps("./cmd/..."), "internal/avowtest")
 }
 

@@ -32,9 +32,11 @@ type Config struct {
 
 	// JWKSURL is where to fetch keys, in place of discovery.
 	JWKSURL string
-	// JWKS is a key set, as JSON. Alone, it is all the keys there are, and
-	// nothing is fetched. With JWKSURL, it is the set to start with.
+	// JWKS is a fixed key set, as JSON. With it, nothing is fetched.
 	JWKS []byte
+	// InitialJWKS is a key set to start with, which spares the first request a
+	// fetch. Fetched keys replace it within 15 minutes.
+	InitialJWKS []byte
 	// MinRefresh is the least time between fetches caused by tokens with an
 	// unknown kid. The default is 10 seconds.
 	MinRefresh time.Duration
@@ -69,6 +71,8 @@ func (c Config) complete() (Config, error) {
 		return c, errors.New("set Config.Audiences to the names of this service")
 	case slices.Contains(c.Audiences, "") || slices.Contains(c.IssuerAliases, ""):
 		return c, errors.New("an audience or issuer alias is empty; is a variable unset?")
+	case c.JWKS != nil && (c.JWKSURL != "" || c.InitialJWKS != nil):
+		return c, errors.New("a fixed key set leaves nothing to fetch; give either it or a URL")
 	case c.MinRefresh < 0:
 		return c, errors.New("Config.MinRefresh is negative")
 	}

@@ -79,17 +79,17 @@ func newKeySource(c Config) (*keySource, error) {
 		}
 		return set, life, nil
 	}
-	if c.JWKS == nil {
+	if c.JWKS == nil && c.InitialJWKS == nil {
 		return s, nil
 	}
 
-	set, err := parseKeySet(c.JWKS)
+	set, err := parseKeySet(slices.Concat(c.JWKS, c.InitialJWKS)) // one is nil
 	switch {
 	case err != nil:
 		return nil, err
 	case len(set.keys) == 0:
 		return nil, errors.New("the key set has no usable signing key")
-	case c.JWKSURL == "":
+	case c.JWKS != nil:
 		s.fixed = set
 	default:
 		s.remote.Set(set, mostKeyLife)

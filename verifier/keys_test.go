@@ -172,7 +172,7 @@ func TestFixedAndStartingKeys(t *testing.T) {
 	fixed := s.verifier(func(c *verifier.Config) { c.JWKS = jwks })
 	verdict(t, fixed, first, nil)
 	verdict(t, fixed, second, verifier.ErrUnknownKey)
-	seeded := s.verifier(func(c *verifier.Config) { c.JWKS, c.JWKSURL = jwks, s.URL+"/keys" })
+	seeded := s.verifier(func(c *verifier.Config) { c.InitialJWKS, c.JWKSURL = jwks, s.URL+"/keys" })
 	verdict(t, seeded, first, nil)
 	Equal(t, s.Calls.Load(), 0)
 

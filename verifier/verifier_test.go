@@ -33,6 +33,7 @@ func TestUnsafeConfigsAreRefused(t *testing.T) {
 		`"HS256"`:            {Issuer: iss, Audiences: aud, Algorithms: []string{"HS256"}},
 		"not a key set":      {Issuer: iss, Audiences: aud, JWKS: []byte("{}")},
 		"no usable":          {Issuer: iss, Audiences: aud, JWKS: []byte(`{"keys": []}`)},
+		"nothing to fetch":   {Issuer: iss, Audiences: aud, JWKS: []byte("{}"), JWKSURL: iss},
 		"negative":           {Issuer: iss, Audiences: aud, MinRefresh: -1},
 	} {
 		_, err := verifier.New(c)

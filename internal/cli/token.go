@@ -57,6 +57,7 @@ func verifyCommand() *cobra.Command {
 	jwksFile := cmd.Flags().String("jwks-file", "", "a `file` with the key set, in place of discovery")
 	scopes := cmd.Flags().StringArray("scope", nil, "a `scope` that the token must have; may be repeated")
 	required(cmd, "audience")
+	cmd.MarkFlagsMutuallyExclusive("jwks-url", "jwks-file")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if config.Issuer == "" {
 			return errNoIssuer

@@ -5,6 +5,7 @@ package config
 import (
 	"cmp"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -142,11 +143,7 @@ func (d *decoder) top(root *document.Node) {
 func (d *decoder) keys(n *document.Node) Keys {
 	f := d.section(n, "keys")
 	keys := Keys{
-		KMS: f.checked("kms", expect("must be an alias name such as alias/avow, not an ARN or a key id", func(s string) bool {
-			// There must be room for a slash and a key id behind it.
-			name, ok := strings.CutPrefix(s, "alias/")
-			return ok && arn.Only(name, "/_-", 1, 200) && !strings.HasPrefix(name, "aws/") && !strings.HasSuffix(name, "/")
-		})),
+		KMS:     f.checked("kms", CheckAlias),
 		Dir:     d.path(f.text("dir")),
 		Refresh: f.duration("refresh", time.Minute, 100*time.Millisecond, time.Hour),
 	}
@@ -154,6 +151,16 @@ func (d *decoder) keys(n *document.Node) Keys {
 		d.errorf(n.Line, "keys needs one of kms and dir, and not both")
 	}
 	return keys
+}
+
+// CheckAlias checks the name of a key ring in KMS.
+func CheckAlias(s string) error {
+	// There must be room for a slash and a key id behind it.
+	name, ok := strings.CutPrefix(s, "alias/")
+	if !ok || !arn.Only(name, "/_-", 1, 200) || strings.HasPrefix(name, "aws/") || strings.HasSuffix(name, "/") {
+		return errors.New("must be an alias name such as alias/avow, not an ARN or a key id")
+	}
+	return nil
 }
 
 func (d *decoder) path(p string) string {

@@ -157,6 +157,9 @@ func (f fields) oidc(p *Provider) {
 			return nil
 		}),
 	}
+	if f.has("jwks_url") && f.has("jwks_file") {
+		f.errorf(f.line("jwks_file"), "the keys come from one of jwks_url and jwks_file; remove the other")
+	}
 	if len(p.OIDC.Audiences) == 0 {
 		p.OIDC.Audiences = []string{f.config.Issuer}
 	}

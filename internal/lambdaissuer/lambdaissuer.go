@@ -1,0 +1,78 @@
+// Package lambdaissuer picks what avow-lambda does, by its environment. A
+// function does one thing, so that each can have a role with just its rights.
+package lambdaissuer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"os"
+	"strings"
+
+	"github.com/avow/avow/internal/exchange"
+	"github.com/avow/avow/internal/lambdaenv"
+	"github.com/avow/avow/internal/lambdahttp"
+	"github.com/avow/avow/internal/tokenauth"
+	"github.com/avow/avow/issuer"
+)
+
+// New returns the function's handler, or an error that names the bad variable.
+func New(ctx context.Context) (lambdaenv.Handler, error) {
+	var s lambdaenv.Settings
+	log := slog.New(slog.NewJSONHandler(os.Stderr, nil))
+	switch task := s.Text("AVOW_TASK"); {
+	case task == "keys":
+		return keysTask(ctx, &s, log)
+	case task != "":
+		return nil, errors.New("AVOW_TASK must be keys, or be unset to serve HTTP")
+	case s.Text("AVOW_CONFIG") == "":
+		handler, err := tokenauth.New(ctx)
+		return serve(handler, func(_ *lambdahttp.Event, r *http.Request) (*http.Request, error) { return r, nil }), err
+	}
+
+	trustIAM := s.Flag("AVOW_TRUST_IAM_CALLER")
+	iss, err := newIssuer(ctx, &s, log)
+	return serve(iss, func(event *lambdahttp.Event, r *http.Request) (*http.Request, error) {
+		if r.Method == "" {
+			return nil, errors.New("the event has no HTTP method; with a REST API, use a proxy integration")
+		}
+		if arn, userID := event.IAMCaller(); trustIAM && arn != "" {
+			// That header was for Lambda, and is no proof.
+			if strings.HasPrefix(r.Header.Get("Authorization"), "AWS4-") {
+				r.Header.Del("Authorization")
+			}
+			r = r.WithContext(exchange.WithIAMCaller(r.Context(), arn, userID))
+		}
+		return r, nil
+	}), err
+}
+
+func newIssuer(ctx context.Context, s *lambdaenv.Settings, log *slog.Logger) (*issuer.Issuer, error) {
+	if err := s.Err(); err != nil {
+		return nil, err
+	}
+	iss, err := issuer.New(ctx, issuer.Options{Config: s.Text("AVOW_CONFIG"), Logger: log, Ephemeral: true})
+	if err != nil {
+		return nil, fmt.Errorf("AVOW_CONFIG: %w", err)
+	}
+	return iss, nil
+}
+
+func serve(handler http.Handler, prepare func(*lambdahttp.Event, *http.Request) (*http.Request, error)) lambdaenv.Handler {
+	return func(ctx context.Context, payload []byte) ([]byte, error) {
+		event, err := lambdahttp.Parse(payload)
+		if err != nil {
+			return nil, err
+		}
+		r, err := event.Request(ctx)
+		if err == nil {
+			r, err = prepare(event, r)
+		}
+		if err != nil {
+			return nil, err
+		}
+		return event.Serve(handler, r)
+	}
+}
