@@ -3,6 +3,7 @@ package issuer
 import (
 	"errors"
 	"net/http"
+	"strings"
 
 	"github.com/labstack/echo/v4"
 
@@ -76,6 +77,9 @@ func exchangeCode(kind fault.Kind) string {
 
 func writeError(c echo.Context, status int, code, description, requestID string) {
 	body := map[string]string{"error": code, "error_description": description, "request_id": requestID}
+	if strings.HasPrefix(c.Request().URL.Path, "/access/") {
+		body["errorMessage"] = description
+	}
 	_ = writeJSON(c, status, body) // it fails only if the caller has gone
 }
 

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/avow/avow/internal/access"
 	"github.com/avow/avow/internal/config"
 	"github.com/avow/avow/internal/exchange"
 	"github.com/avow/avow/internal/keyring"
@@ -29,6 +30,7 @@ type state struct {
 	ring      *keyring.Ring
 	providers *exchange.Providers
 	exchange  exchange.Exchange
+	access    *access.Manager // if there are profiles
 	documents *jwksendpoint.Handler
 }
 
@@ -99,11 +101,17 @@ func (i *Issuer) build(ctx context.Context, data []byte, old *state) (*state, er
 		}
 		s.exchange.Roles = roles.New(aws)
 	}
+	if len(c.Access) > 0 {
+		if s.access, err = access.NewManager(ctx, i.source.AWS, time.Now); err != nil {
+			return nil, err
+		}
+	}
 	s.exchange.Issuer, s.exchange.Proofs, s.exchange.Rules, s.exchange.Keys = c.Issuer, s.providers, exchange.Rules{Set: c.Policy}, s.ring
 
 	for _, warning := range c.Warnings[:min(len(c.Warnings), 20)] {
 		i.log.Warn(warning.String())
 	}
+	i.metrics.Leftovers.Reset() // a profile may be gone
 	i.metrics.LoadedAt.SetToCurrentTime()
 	return s, nil
 }

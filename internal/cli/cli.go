@@ -35,7 +35,7 @@ func Main(args []string) int {
 	}
 	root.AddCommand(
 		devCommand(), serveCommand(), tokenCommand(), verifyCommand(), keysCommand(),
-		credentialsCommand(), execCommand(), trustPolicyCommand(),
+		credentialsCommand(), execCommand(), trustPolicyCommand(), accessCommand(),
 	)
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())

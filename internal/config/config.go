@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/avow/avow/internal/access"
 	"github.com/avow/avow/internal/arn"
 	"github.com/avow/avow/internal/bucket"
 	"github.com/avow/avow/internal/document"
@@ -29,6 +30,7 @@ type Config struct {
 	Keys        Keys
 	ReplayTable string // in DynamoDB; empty for memory
 	Providers   []*Provider
+	Access      []*access.Profile
 	Rules       []*policy.Rule
 	Policy      *policy.Set
 	Warnings    []Problem
@@ -133,6 +135,9 @@ func (d *decoder) top(root *document.Node) {
 	}
 	for _, e := range f.entries("providers") {
 		d.provider(e)
+	}
+	for _, e := range f.entries("access") {
+		d.profile(e)
 	}
 	names := map[string]int{}
 	for _, n := range f.list("rules") {

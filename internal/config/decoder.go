@@ -16,15 +16,17 @@ import (
 
 // sectionKeys lists the keys that each kind of map may have.
 var sectionKeys = map[string][]string{
-	"configuration": {"issuer", "keys", "replay", "providers", "rules", "$schema"},
-	"keys":          {"kms", "dir", "refresh"},
-	"replay":        {"dynamodb"},
-	"aws provider":  {"type", "accounts", "max_age", "partition", "regions", "allow_unbound", "single_use", "sts_endpoint"},
-	"oidc provider": {"type", "issuer", "issuer_aliases", "audiences", "audience_claim", "jwks_url", "jwks_file", "ca_file", "algorithms", "single_use"},
-	"self provider": {"type", "single_use"},
-	"rule":          {"name", "provider", "match", "when", "token", "role"},
-	"token":         {"audiences", "scopes", "ttl", "claims"},
-	"role":          {"arns", "duration", "via", "session_name", "source_identity", "session_tags", "external_id", "policy", "policy_arns"},
+	"configuration":  {"issuer", "keys", "replay", "providers", "access", "rules", "$schema"},
+	"keys":           {"kms", "dir", "refresh"},
+	"replay":         {"dynamodb"},
+	"aws provider":   {"type", "accounts", "max_age", "partition", "regions", "allow_unbound", "single_use", "sts_endpoint"},
+	"oidc provider":  {"type", "issuer", "issuer_aliases", "audiences", "audience_claim", "jwks_url", "jwks_file", "ca_file", "algorithms", "single_use"},
+	"self provider":  {"type", "single_use"},
+	"rule":           {"name", "provider", "match", "when", "token", "role", "access"},
+	"access profile": {"accounts", "role_name", "admin_role", "trusted_principal", "users", "minutes", "policy", "policy_arns", "permissions_boundary"},
+	"minutes":        {"min", "max"},
+	"token":          {"audiences", "scopes", "ttl", "claims"},
+	"role":           {"arns", "duration", "via", "session_name", "source_identity", "session_tags", "external_id", "policy", "policy_arns"},
 }
 
 // A decoder goes on after an error, so that one run reports them all.

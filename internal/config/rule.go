@@ -51,8 +51,9 @@ func (d *decoder) rule(n *document.Node, names map[string]int) {
 	if role := f.get("role"); role != nil {
 		r.Role = d.role(role)
 	}
-	if !f.has("token") && !f.has("role") {
-		d.errorf(n.Line, "the rule %s grants nothing; add token or role", r.Name)
+	r.Access = f.texts("access", f.profileNamed)
+	if !f.has("token") && !f.has("role") && !f.has("access") {
+		d.errorf(n.Line, "the rule %s grants nothing; add token, role or access", r.Name)
 	}
 	d.config.Rules = append(d.config.Rules, r)
 }

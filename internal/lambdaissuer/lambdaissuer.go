@@ -25,8 +25,11 @@ func New(ctx context.Context) (lambdaenv.Handler, error) {
 	switch task := s.Text("AVOW_TASK"); {
 	case task == "keys":
 		return keysTask(ctx, &s, log)
+	case task == "sweep":
+		iss, err := newIssuer(ctx, &s, log)
+		return scheduled(func(ctx context.Context) (any, error) { return "swept", iss.Sweep(ctx) }), err
 	case task != "":
-		return nil, errors.New("AVOW_TASK must be keys, or be unset to serve HTTP")
+		return nil, errors.New("AVOW_TASK must be keys or sweep, or be unset to serve HTTP")
 	case s.Text("AVOW_CONFIG") == "":
 		handler, err := tokenauth.New(ctx)
 		return serve(handler, func(_ *lambdahttp.Event, r *http.Request) (*http.Request, error) { return r, nil }), err

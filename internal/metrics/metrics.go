@@ -12,9 +12,10 @@ import (
 
 // Metrics are one issuer's.
 type Metrics struct {
-	Requests *prometheus.CounterVec // action, outcome, provider
-	ReloadOK prometheus.Gauge
-	LoadedAt prometheus.Gauge
+	Requests  *prometheus.CounterVec // action, outcome, provider
+	ReloadOK  prometheus.Gauge
+	LoadedAt  prometheus.Gauge
+	Leftovers *prometheus.GaugeVec // profile
 
 	upstream *prometheus.HistogramVec
 }
@@ -28,8 +29,9 @@ func New(r prometheus.Registerer, keyAges func() (key, view time.Duration, ok bo
 	m := &Metrics{
 		Requests: prometheus.NewCounterVec(prometheus.CounterOpts(gauge("requests_total", "Requests, by how they ended.")),
 			[]string{"action", "outcome", "provider"}),
-		ReloadOK: prometheus.NewGauge(gauge("config_reload_ok", "1 if the stored configuration is the one in force, 0 if it failed to load.")),
-		LoadedAt: prometheus.NewGauge(gauge("config_loaded_timestamp_seconds", "When the configuration in force was loaded.")),
+		ReloadOK:  prometheus.NewGauge(gauge("config_reload_ok", "1 if the stored configuration is the one in force, 0 if it failed to load.")),
+		LoadedAt:  prometheus.NewGauge(gauge("config_loaded_timestamp_seconds", "When the configuration in force was loaded.")),
+		Leftovers: prometheus.NewGaugeVec(gauge("access_leftovers", "Accounts where the last sweep failed, so that an expired role may remain."), []string{"profile"}),
 		upstream: prometheus.NewHistogramVec(prometheus.HistogramOpts{
 			Namespace: "avow", Name: "upstream_duration_seconds", Help: "Calls to AWS and to providers.",
 			Buckets: []float64{.005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5},
@@ -52,7 +54,7 @@ func New(r prometheus.Registerer, keyAges func() (key, view time.Duration, ok bo
 	}
 	var err error
 	for _, c := range []prometheus.Collector{
-		m.Requests, m.ReloadOK, m.LoadedAt, m.upstream,
+		m.Requests, m.ReloadOK, m.LoadedAt, m.Leftovers, m.upstream,
 		prometheus.NewGaugeFunc(gauge("signing_key_age_seconds", "Time since the signing key was made."), age(true)),
 		prometheus.NewGaugeFunc(gauge("key_ring_staleness_seconds", "Time since the key ring was last read."), age(false)),
 	} {

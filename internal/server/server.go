@@ -75,6 +75,17 @@ func Run(ctx context.Context, o Options, log *slog.Logger) error {
 		return err
 	}
 
+	// Apart from the loop below, and not waited for: a sweep is safe to cut short.
+	go func() {
+		for ctx.Err() == nil {
+			_ = iss.Sweep(ctx) // which logs its own errors
+			select {
+			case <-time.After(time.Minute):
+			case <-ctx.Done():
+			}
+		}
+	}()
+
 	// Requests reload too; this reports a bad version while there are none.
 	poll := time.NewTicker(config.Source{Name: o.Config}.PollInterval())
 	defer poll.Stop()

@@ -14,7 +14,6 @@ package assumerole
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -24,7 +23,6 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/maypok86/otter/v2"
 
-	"github.com/avow/avow/internal/refresh"
 	"github.com/avow/avow/internal/roles"
 	"github.com/avow/avow/internal/session"
 	"github.com/avow/avow/verifier"
@@ -52,7 +50,7 @@ type Config struct {
 type Assumer struct {
 	config   Config
 	sts      *roles.Client
-	sessions *otter.Cache[string, *provider]
+	sessions *otter.Cache[string, aws.CredentialsProvider]
 }
 
 // New checks config. It makes no call.
@@ -68,7 +66,7 @@ func New(config Config) (*Assumer, error) {
 	if err != nil {
 		return nil, fmt.Errorf("assumerole: %w", err)
 	}
-	a.sessions = otter.Must(&otter.Options[string, *provider]{MaximumSize: maxCallers})
+	a.sessions = otter.Must(&otter.Options[string, aws.CredentialsProvider]{MaximumSize: maxCallers})
 	return a, nil
 }
 
@@ -100,26 +98,6 @@ func (a *Assumer) For(caller verifier.Claims) (aws.CredentialsProvider, error) {
 	}
 	// The key holds all that is sent, so one caller's tags never serve another.
 	key, _ := json.Marshal([]any{caller.Issuer(), caller.Subject(), r})
-	p, _ := a.sessions.ComputeIfAbsent(string(key), func() (*provider, bool) {
-		return &provider{refresh.NewLease(time.Now, 10*time.Second, func(ctx context.Context) (session.Credentials, time.Time, error) {
-			got, err := a.sts.AssumeRole(ctx, r)
-			return got, got.Expiration, err
-		})}, false
-	})
-	return p, nil
-}
-
-type provider struct {
-	lease *refresh.Lease[session.Credentials]
-}
-
-func (p *provider) Retrieve(ctx context.Context) (aws.Credentials, error) {
-	c, err := p.lease.Get(ctx)
-	if err != nil {
-		return aws.Credentials{}, fmt.Errorf("assumerole: %w", err)
-	}
-	return aws.Credentials{
-		AccessKeyID: c.AccessKeyID, SecretAccessKey: c.SecretAccessKey, SessionToken: c.SessionToken,
-		Source: "avow/assumerole", CanExpire: true, Expires: c.Expiration,
-	}, nil
+	provider, _ := a.sessions.ComputeIfAbsent(string(key), func() (aws.CredentialsProvider, bool) { return a.sts.Provider(r), false })
+	return provider, nil
 }

@@ -1,0 +1,209 @@
+package access
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/iam"
+
+	"github.com/avow/avow/internal/awsenv"
+	"github.com/avow/avow/internal/fault"
+	"github.com/avow/avow/internal/roles"
+	"github.com/avow/avow/internal/session"
+)
+
+// A Manager opens and closes roles. Any number of them may share the accounts.
+type Manager struct {
+	iam     aws.Config
+	sts     *roles.Client
+	now     func() time.Time
+	clients sync.Map // by the admin role's ARN, of which the configuration has few
+}
+
+// NewManager makes no call.
+func NewManager(ctx context.Context, env *awsenv.Env, now func() time.Time) (*Manager, error) {
+	forIAM, err := env.Config(ctx, "iam")
+	if err != nil {
+		return nil, err
+	}
+	forSTS, err := env.Config(ctx, "sts")
+	return &Manager{iam: forIAM, sts: roles.New(forSTS), now: now}, err
+}
+
+// A Request is a change to a grant. Open and Extend need Minutes.
+type Request struct {
+	Account   string
+	Minutes   int
+	Reason    string
+	Who       string
+	RequestID string
+}
+
+// A Grant is a role that is or was open.
+type Grant struct {
+	Account     string    `json:"accountId"`
+	RoleARN     string    `json:"roleArn"`
+	ExpiresAt   time.Time `json:"expiresAt"`
+	RequestedBy string    `json:"requestedBy"`
+	Reason      string    `json:"reason,omitempty"`
+	// SessionName is the name to assume the role with, if the caller is one of its users.
+	SessionName string `json:"sessionName,omitempty"`
+}
+
+func (r *role) grant(s *state) Grant {
+	return Grant{Account: r.account, RoleARN: r.in(r.account, "role/"+r.RoleName), ExpiresAt: s.time(tagExpires), RequestedBy: s.tags[tagRequestedBy], Reason: s.tags[tagReason]}
+}
+
+// SessionName returns the caller's session name if the trust policy lets it in.
+func (p *Profile) SessionName(claims map[string]any) string {
+	if name, _ := claims["session"].(string); claims["sub"] == p.trusted().String() && slices.Contains(p.Users, name) {
+		return name
+	}
+	return ""
+}
+
+// role reaches an account through its admin role.
+func (m *Manager) role(p *Profile, account string) (*role, error) {
+	if !slices.Contains(p.Accounts, account) {
+		return nil, fault.New(fault.Denied, "accountId %s is not one of the accounts of the profile %s", account, p.Name)
+	}
+	admin := &session.Request{RoleARN: p.in(account, "role/"+p.AdminRole), Name: "avow-access", Seconds: 900}
+	stored, ok := m.clients.Load(admin.RoleARN)
+	if !ok {
+		stored, _ = m.clients.LoadOrStore(admin.RoleARN, iam.NewFromConfig(m.iam, settling(), func(o *iam.Options) {
+			o.Credentials = m.sts.Provider(admin)
+		}))
+	}
+	client, _ := stored.(*iam.Client)
+	return &role{p, account, client, m.now}, nil
+}
+
+// change runs body on the request's role, and returns the state that it gives.
+func (m *Manager) change(ctx context.Context, p *Profile, req Request, body func(context.Context, *lock) (*state, error)) (g Grant, err error) {
+	r, err := m.role(p, req.Account)
+	if err != nil {
+		return Grant{}, err
+	}
+	err = r.change(ctx, func(ctx context.Context, l *lock) error {
+		s, err := body(ctx, l)
+		if err == nil {
+			g = r.grant(s)
+		}
+		return err
+	})
+	return g, classify(err, req.Account)
+}
+
+func classify(err error, account string) error {
+	switch _, known := errors.AsType[*fault.Error](err); {
+	case err == nil || known:
+		return err
+	case awsenv.IsOutage(err), slices.Contains([]string{"ConcurrentModification", noSuchEntity}, awsenv.Code(err)):
+		return fault.Outage("IAM in the account "+account, err)
+	}
+	return fault.Wrap(fault.Rejected, err, fmt.Sprintf("IAM refused a call in the account %s (%s); the issuer's log has its message", account, awsenv.Code(err)))
+}
+
+func (p *Profile) checkMinutes(minutes int) error {
+	if minutes < p.MinMinutes || minutes > p.MaxMinutes {
+		return fault.New(fault.BadRequest, "accessDurationMinutes must be from %d to %d", p.MinMinutes, p.MaxMinutes)
+	}
+	return nil
+}
+
+func (l *lock) endFor(req Request) time.Time {
+	return l.now().Add(time.Duration(req.Minutes) * time.Minute).Truncate(time.Second)
+}
+
+// Open makes the role. One that has expired is deleted first, not reused, so
+// that its sessions do not come back to life.
+func (m *Manager) Open(ctx context.Context, p *Profile, req Request) (Grant, error) {
+	if err := p.checkMinutes(req.Minutes); err != nil {
+		return Grant{}, err
+	}
+	return m.change(ctx, p, req, func(ctx context.Context, l *lock) (*state, error) {
+		for attempt := 0; ; attempt++ {
+			s, held, err := l.acquire(ctx, func(s *state) bool { return !s.isOpen(l.now()) })
+			if err == nil && held {
+				err = l.discard(ctx)
+			} else if s != nil {
+				err = fault.New(fault.Conflict, "the role is open already in the account %s, until %s; extend it, or close it first", l.account, s.tags[tagExpires])
+			}
+			if err != nil {
+				return nil, err
+			}
+
+			start, end := l.now(), l.endFor(req)
+			record := []string{tagOpened, stamp(start), tagExpires, stamp(end), tagRequestedBy, req.Who, tagReason, req.Reason, tagRequestID, req.RequestID}
+			err = l.create(ctx, append(record, l.pair()...)...)
+			if awsenv.Code(err) == "EntityAlreadyExists" {
+				// Another request won, or IAM has not caught up with the deletion.
+				if err = pause(ctx, attempt); err == nil {
+					continue
+				}
+			}
+			if err != nil {
+				return nil, err
+			}
+			l.unfinished = true
+			if err = l.complete(ctx, start, end); err == nil {
+				s, err = l.awaitOpen(ctx)
+			}
+			l.unfinished = err != nil
+			return s, err
+		}
+	})
+}
+
+// awaitOpen reads the role until IAM shows it as this holder made it.
+func (l *lock) awaitOpen(ctx context.Context) (*state, error) {
+	for attempt := 0; ; attempt++ {
+		if s, err := l.read(ctx); err != nil || s.isOpen(l.now()) && s.tags[l.key] != "" {
+			return s, err
+		}
+		if pause(ctx, attempt) != nil {
+			return nil, errors.New("IAM does not show the new role")
+		}
+	}
+}
+
+// Extend sets the end of an open grant to some minutes from now.
+func (m *Manager) Extend(ctx context.Context, p *Profile, req Request) (Grant, error) {
+	if err := p.checkMinutes(req.Minutes); err != nil {
+		return Grant{}, err
+	}
+	return m.change(ctx, p, req, func(ctx context.Context, l *lock) (*state, error) {
+		s, held, err := l.acquire(ctx, func(s *state) bool { return s.isOpen(l.now()) })
+		if err != nil || !held {
+			return nil, cmp.Or(err, l.notOpen())
+		}
+		end := l.endFor(req)
+		err = l.moveEnd(ctx, s, end, tagExtendedBy, req.Who, tagReason, req.Reason, tagRequestID, req.RequestID)
+		s.tags[tagExpires], s.tags[tagReason] = stamp(end), cmp.Or(req.Reason, s.tags[tagReason])
+		return s, err
+	})
+}
+
+// Close ends a grant now, and its sessions too.
+func (m *Manager) Close(ctx context.Context, p *Profile, req Request) (Grant, error) {
+	return m.change(ctx, p, req, func(ctx context.Context, l *lock) (*state, error) {
+		s, held, err := l.acquire(ctx, func(*state) bool { return true })
+		if err != nil || !held {
+			return nil, cmp.Or(err, l.notOpen())
+		}
+		if s.isOpen(l.now()) {
+			s.tags[tagExpires] = stamp(l.now())
+		}
+		return s, l.discard(ctx)
+	})
+}
+
+func (r *role) notOpen() error {
+	return fault.New(fault.NotFound, "the role is not open in the account %s", r.account)
+}

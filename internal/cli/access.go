@@ -1,0 +1,135 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"time"
+
+	"github.com/cenkalti/backoff/v5"
+	"github.com/spf13/cobra"
+
+	"github.com/avow/avow/internal/access"
+	"github.com/avow/avow/internal/awsenv"
+	"github.com/avow/avow/internal/client"
+	"github.com/avow/avow/internal/fault"
+	"github.com/avow/avow/internal/roles"
+	"github.com/avow/avow/internal/session"
+	"github.com/avow/avow/internal/shell"
+)
+
+func accessCommand() *cobra.Command {
+	const example = " containers --account 112233445566"
+	return group("access", "Open a time-boxed role in an approved account",
+		changeAccessCommand("open", http.MethodPost, "Open the role, and wait until it can be assumed", example+" --minutes 15 --reason 'INC-42'"),
+		changeAccessCommand("extend", http.MethodPatch, "Set the end to some minutes from now", example+" --minutes 30"),
+		changeAccessCommand("close", http.MethodDelete, "End the grant and its sessions now", example),
+		listAccessCommand())
+}
+
+func changeAccessCommand(verb, method, short, example string) *cobra.Command {
+	cmd := &cobra.Command{Use: verb + " PROFILE", Short: short, Example: "  avow access " + verb + example, Args: cobra.ExactArgs(1)}
+	var proof proofFlags
+	var body struct {
+		Account string `json:"accountId"`
+		Minutes int    `json:"accessDurationMinutes,omitempty"`
+		Reason  string `json:"reason,omitempty"`
+	}
+	wait := duration{time.Minute}
+	proof.add(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.Flags().StringVar(&body.Account, "account", "", "the account's `id`")
+	cmd.Flags().StringVar(&body.Reason, "reason", "", "why, for the role's tags and the audit log")
+	required(cmd, "account")
+	if verb != "close" {
+		cmd.Flags().IntVar(&body.Minutes, "minutes", 0, "how long from now the grant lasts")
+		required(cmd, "minutes")
+	}
+	if verb == "open" {
+		cmd.Flags().Var(&wait, "wait", "how long to wait for the role to be assumable; 0 not to")
+	}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		c, source, err := proof.client()
+		if err != nil {
+			return err
+		}
+		text, _ := json.Marshal(body)
+		var grant access.Grant
+		if err := c.Call(cmd.Context(), client.Request{
+			Method: method, Route: "/access/" + url.PathEscape(args[0]), ContentType: "application/json", Body: func(string) string { return string(text) },
+		}, &grant); err != nil {
+			return err
+		}
+		if verb == "open" && wait.Duration > 0 {
+			if source.Name != "aws" || grant.SessionName == "" {
+				cmd.PrintErrln("IAM shows the role. This caller is not one of its users, so it was not tried; STS may need a few seconds more.")
+			} else if err := awaitAssumable(cmd.Context(), grant, wait.Duration); err != nil {
+				return fmt.Errorf("the role is open until %s, but could not be assumed yet: %w", grant.ExpiresAt.Format(time.RFC3339), err)
+			}
+		}
+		switch {
+		case *asJSON:
+			return printJSON(cmd, grant)
+		case verb == "close":
+			return printf(cmd, "%s is closed.\n", grant.RoleARN)
+		}
+		return printf(cmd, "%s is open until %s. Assume it with:\n\n  aws sts assume-role --role-arn %s --role-session-name %s\n",
+			grant.RoleARN, grant.ExpiresAt.Format(time.RFC3339), shell.Quote(grant.RoleARN), shell.Quote(cmp.Or(grant.SessionName, "YOUR-USER-NAME")))
+	}
+	return cmd
+}
+
+// awaitAssumable tries the role, which STS learns of some seconds after IAM.
+func awaitAssumable(ctx context.Context, grant access.Grant, limit time.Duration) error {
+	c, err := new(awsenv.Env).Config(ctx, "sts")
+	if err != nil {
+		return err
+	}
+	sts := roles.New(c)
+	_, err = backoff.Retry(ctx, func() (session.Credentials, error) {
+		got, err := sts.AssumeRole(ctx, &session.Request{RoleARN: grant.RoleARN, Name: grant.SessionName, Seconds: 900})
+		if fault.Is(err, fault.Internal) {
+			err = backoff.Permanent(err)
+		}
+		return got, err
+	}, backoff.WithBackOff(backoff.NewConstantBackOff(time.Second)), backoff.WithMaxElapsedTime(limit))
+	return err
+}
+
+func listAccessCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "list PROFILE", Short: "Show the open grants", Example: "  avow access list containers", Args: cobra.ExactArgs(1)}
+	var proof proofFlags
+	proof.add(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		c, _, err := proof.client()
+		if err != nil {
+			return err
+		}
+		var listing access.Listing
+		if err := c.Call(cmd.Context(), client.Request{Method: http.MethodGet, Route: "/access/" + url.PathEscape(args[0])}, &listing); err != nil {
+			return err
+		}
+		if *asJSON {
+			err = printJSON(cmd, listing)
+		} else {
+			for _, g := range listing.Grants {
+				err = errors.Join(err, printf(cmd, "%s  until %s  for %s  %s\n", g.RoleARN, g.ExpiresAt.Format(time.RFC3339), g.RequestedBy, g.Reason))
+			}
+			if len(listing.Grants) == 0 {
+				cmd.PrintErrln("No grant is open.")
+			}
+		}
+		for _, account := range slices.Sorted(maps.Keys(listing.Unreachable)) {
+			err = errors.Join(err, fmt.Errorf("nothing is known of %s: %s", account, listing.Unreachable[account]))
+		}
+		return err
+	}
+	return cmd
+}

@@ -1,0 +1,132 @@
+package issuer
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/avow/avow/internal/access"
+	"github.com/avow/avow/internal/arn"
+	"github.com/avow/avow/internal/fault"
+	"github.com/avow/avow/internal/jws"
+	"github.com/avow/avow/internal/policy"
+)
+
+// accessProfile is POST, PATCH, DELETE and GET /access/PROFILE.
+func accessProfile(ctx context.Context, c call) (func() error, error) {
+	r, name := c.Request(), c.Param("profile")
+	if !arn.Only(name, "_-", 1, 64) {
+		return nil, fault.New(fault.BadRequest, "the profile's name is up to 64 letters, digits, _ and -")
+	}
+	verb := map[string]string{http.MethodPost: "open", http.MethodPatch: "extend", http.MethodDelete: "close", http.MethodGet: "list"}[r.Method]
+	note := func(key, value string) {
+		if value != "" {
+			c.event.Details = append(c.event.Details, slog.String(key, value))
+		}
+	}
+	note("verb", verb)
+	req, err := readAccessRequest(r)
+	if err != nil {
+		return nil, err
+	}
+	note("account", req.Account)
+	note("justification", req.Reason)
+	proof, err := headerProof(r)
+	if err != nil {
+		return nil, err
+	}
+
+	profile := c.config.Profile(name)
+	status := http.StatusOK
+	var body any
+	err = c.exchange.Do(ctx, c.event, proof, policy.Ask{Access: name}, func(id policy.Identity, _ policy.Grant) (err error) {
+		var grant access.Grant
+		req.Who, req.RequestID = cmp.Or(id.ARN, id.Subject), c.event.RequestID
+		switch verb {
+		case "list":
+			body = c.access.List(ctx, profile)
+			return nil
+		case "open":
+			status = http.StatusCreated
+			grant, err = c.access.Open(ctx, profile, req)
+		case "extend":
+			grant, err = c.access.Extend(ctx, profile, req)
+		default:
+			grant, err = c.access.Close(ctx, profile, req)
+		}
+		if err == nil {
+			grant.SessionName = profile.SessionName(id.Claims)
+			body = grant
+			note("role_arn", grant.RoleARN)
+			note("expires_at", grant.ExpiresAt.Format(time.RFC3339))
+		}
+		return err
+	})
+	// Only a caller with a good proof learns which profiles exist.
+	if profile == nil && fault.Is(err, fault.Denied) {
+		err = fault.New(fault.NotFound, "there is no access profile %s", name)
+	}
+	return func() error { return writeJSON(c, status, body) }, err
+}
+
+func readAccessRequest(r *http.Request) (req access.Request, err error) {
+	if r.Method == http.MethodGet {
+		return req, nil
+	}
+	body, err := readBody(r)
+	if err != nil {
+		return req, err
+	}
+	// Some proxies drop the body of a DELETE.
+	if len(body) == 0 && r.Method == http.MethodDelete {
+		body, _ = json.Marshal(map[string]string{"accountId": r.URL.Query().Get("accountId")})
+	}
+	fields, err := jws.ParseObject(body)
+	if err != nil {
+		return req, fault.New(fault.BadRequest, `the body %v; send {"accountId": "111122223333", "accessDurationMinutes": 15}`, err)
+	}
+	for _, name := range fields.Names() {
+		if name != "accountId" && name != "accessDurationMinutes" && name != "reason" {
+			return req, fault.New(fault.BadRequest, "unknown field %.40q; the fields are accountId, accessDurationMinutes and reason", name)
+		}
+	}
+	if req.Account = fields.String("accountId"); !arn.IsAccount(req.Account) {
+		return req, fault.New(fault.BadRequest, "accountId must be a string of 12 digits")
+	}
+	if req.Minutes, err = strconv.Atoi(fields.Raw("accessDurationMinutes")); err != nil && r.Method != http.MethodDelete {
+		return req, fault.New(fault.BadRequest, "accessDurationMinutes must be a whole number")
+	}
+	reason, isText := jws.Unquote(cmp.Or(fields.Raw("reason"), `""`))
+	if req.Reason = reason; !isText || utf8.RuneCountInString(reason) > 256 || strings.ContainsFunc(reason, unicode.IsControl) {
+		return req, fault.New(fault.BadRequest, "reason must be one line of at most 256 characters")
+	}
+	return req, nil
+}
+
+// Sweep deletes the time-boxed roles that have expired. Call it about once a
+// minute if the configuration has access profiles. Access ends on time without
+// it; the roles only linger. Its error names each account that it could not sweep.
+func (i *Issuer) Sweep(ctx context.Context) error {
+	s := i.current(ctx)
+	var all error
+	for _, p := range s.config.Access {
+		failures := s.access.Sweep(ctx, p, func(g access.Grant) {
+			i.log.Info("swept", "profile", p.Name, "role_arn", g.RoleARN, "requested_by", g.RequestedBy, "expires_at", g.ExpiresAt)
+		})
+		i.metrics.Leftovers.WithLabelValues(p.Name).Set(float64(len(failures)))
+		for account, err := range failures {
+			i.log.Error("an expired role may be left over", "profile", p.Name, "account", account, "error", err.Error())
+			all = errors.Join(all, fmt.Errorf("sweeping %s in %s: %w", p.Name, account, err))
+		}
+	}
+	return all
+}
