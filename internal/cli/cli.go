@@ -36,6 +36,7 @@ func Main(args []string) int {
 	root.AddCommand(
 		devCommand(), serveCommand(), tokenCommand(), verifyCommand(), keysCommand(),
 		credentialsCommand(), execCommand(), trustPolicyCommand(), accessCommand(),
+		initCommand(), checkCommand(), explainCommand(), doctorCommand(), versionCommand(),
 	)
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())

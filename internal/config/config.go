@@ -33,6 +33,7 @@ type Config struct {
 	Access      []*access.Profile
 	Rules       []*policy.Rule
 	Policy      *policy.Set
+	Tests       []Test
 	Warnings    []Problem
 
 	// Files holds the digest of each other file that was read for it.
@@ -53,7 +54,12 @@ type Problem struct {
 	Message string `json:"message"`
 }
 
-func (p Problem) String() string { return fmt.Sprintf("%s:%d: %s", p.File, p.Line, p.Message) }
+func (p Problem) String() string {
+	if p.Line == 0 { // the file could not be read, and the message names it
+		return p.Message
+	}
+	return fmt.Sprintf("%s:%d: %s", p.File, p.Line, p.Message)
+}
 
 // An Error holds all that is wrong with a configuration.
 type Error struct{ Problems []Problem }
@@ -86,6 +92,7 @@ func Parse(name string, data []byte) (*Config, error) {
 		return nil, &Error{byLine(d.errors)}
 	}
 	d.config.Policy = policy.NewSet(d.config.Rules)
+	d.lint()
 	d.config.Warnings = byLine(d.config.Warnings)
 	return d.config, nil
 }
@@ -142,6 +149,9 @@ func (d *decoder) top(root *document.Node) {
 	names := map[string]int{}
 	for _, n := range f.list("rules") {
 		d.rule(n, names)
+	}
+	for _, n := range f.list("tests") {
+		d.test(n)
 	}
 }
 

@@ -16,13 +16,14 @@ import (
 
 // sectionKeys lists the keys that each kind of map may have.
 var sectionKeys = map[string][]string{
-	"configuration":  {"issuer", "keys", "replay", "providers", "access", "rules", "$schema"},
+	"configuration":  {"issuer", "keys", "replay", "providers", "access", "rules", "tests", "$schema"},
 	"keys":           {"kms", "dir", "refresh"},
 	"replay":         {"dynamodb"},
 	"aws provider":   {"type", "accounts", "max_age", "partition", "regions", "allow_unbound", "single_use", "sts_endpoint"},
 	"oidc provider":  {"type", "issuer", "issuer_aliases", "audiences", "audience_claim", "jwks_url", "jwks_file", "ca_file", "algorithms", "single_use"},
 	"self provider":  {"type", "single_use"},
-	"rule":           {"name", "provider", "match", "when", "token", "role", "access"},
+	"rule":           {"name", "provider", "match", "when", "token", "role", "access", "allow_any_tenant"},
+	"test":           {"name", "provider", "claims", "audience", "scope", "role", "duration", "access", "expect", "rule"},
 	"access profile": {"accounts", "role_name", "admin_role", "trusted_principal", "users", "minutes", "policy", "policy_arns", "permissions_boundary"},
 	"minutes":        {"min", "max"},
 	"token":          {"audiences", "scopes", "ttl", "claims"},

@@ -85,6 +85,7 @@ func (d *decoder) provider(e document.Entry) {
 		f.oidc(p)
 	case Self:
 		p.Issuers = []string{d.config.Issuer}
+		p.OIDC = OIDCSettings{Audiences: p.Issuers, Algorithms: []string{"RS256"}}
 	}
 	for _, iss := range p.Issuers {
 		if other := d.config.ProviderFor(iss); other != nil && iss != "" {

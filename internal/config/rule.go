@@ -32,8 +32,13 @@ func (d *decoder) rule(n *document.Node, names map[string]int) {
 
 	provider := f.providerNamed()
 	r.Provider = provider.Name
+	faults := len(d.errors)
 	if match := f.get("match"); match != nil {
 		r.Match = d.conditions(match, "match", provider.Type == AWS)
+	}
+	// A match that is mistyped or faulty has been reported, and says nothing more.
+	if len(d.errors) == faults && (r.Match != nil || f.has("when") && !f.has("match")) {
+		f.checkTenant(r, provider)
 	}
 	f.checked("when", func(s string) (err error) {
 		if r.When, err = d.cel.CompileCondition(s); err != nil {
@@ -55,6 +60,7 @@ func (d *decoder) rule(n *document.Node, names map[string]int) {
 	if !f.has("token") && !f.has("role") && !f.has("access") {
 		d.errorf(n.Line, "the rule %s grants nothing; add token, role or access", r.Name)
 	}
+	f.lintRule(r, provider)
 	d.config.Rules = append(d.config.Rules, r)
 }
 

@@ -66,7 +66,7 @@ func NewProviders(c *config.Config, ring *keyring.Ring, gates *upstream.Gates, p
 	return ps, nil
 }
 
-// NewVerifier returns the verifier of an OIDC provider's tokens.
+// NewVerifier returns the verifier of a provider's tokens.
 func NewVerifier(p *config.Provider, gates *upstream.Gates) (*verifier.Verifier, error) {
 	transport := fetch.Transport()
 	if p.OIDC.CA != nil {
@@ -127,7 +127,7 @@ func (ps *Providers) jwt(ctx context.Context, p *config.Provider, proof string) 
 	v := ps.verifiers[p.Name]
 	if p.Type == config.Self {
 		var err error
-		if v, err = ps.ownVerifier(ctx); err != nil {
+		if v, err = ps.ownVerifier(ctx, p); err != nil {
 			return Caller{}, err
 		}
 	}
@@ -160,7 +160,7 @@ func Verify(ctx context.Context, v *verifier.Verifier, token string) (claims ver
 	return claims, values, err
 }
 
-func (ps *Providers) ownVerifier(ctx context.Context) (*verifier.Verifier, error) {
+func (ps *Providers) ownVerifier(ctx context.Context, p *config.Provider) (*verifier.Verifier, error) {
 	view, err := ps.ring.View(ctx)
 	if err != nil {
 		return nil, err
@@ -168,8 +168,9 @@ func (ps *Providers) ownVerifier(ctx context.Context) (*verifier.Verifier, error
 	if own := ps.own.Load(); own != nil && bytes.Equal(own.jwks, view.JWKS) {
 		return own.verifier, nil
 	}
-	issuer := ps.config.Issuer
-	v, err := verifier.New(verifier.Config{Issuer: issuer, Audiences: []string{issuer}, Algorithms: []string{"RS256"}, JWKS: view.JWKS, CacheBytes: -1})
+	withKeys := *p
+	withKeys.OIDC.JWKS = view.JWKS
+	v, err := NewVerifier(&withKeys, &upstream.Gates{})
 	if err != nil {
 		return nil, fault.Outage("the key ring", err)
 	}

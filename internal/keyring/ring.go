@@ -141,6 +141,9 @@ func newView(keys []*key) *View {
 	return v
 }
 
+// Signers counts the keys that may sign.
+func (v *View) Signers() int { return len(v.signers) }
+
 // View returns the ring as it was at most one refresh ago, or else as it last was.
 func (r *Ring) View(ctx context.Context) (*View, error) {
 	snapshot, err := r.view.Get(ctx)

@@ -79,7 +79,7 @@ func (r *Rule) grant(id *Identity, ask *Ask) (Grant, error) {
 	if g.Session != nil {
 		// The caller's own claims are at fault, so the caller is told which value.
 		if err := g.Session.Check(); err != nil {
-			miss := &Miss{Rule: r.Name, Condition: field, Expected: "values that STS accepts", Actual: "one that it does not"}
+			miss := &Miss{Rule: r.Name, Condition: field, Expected: "values that STS accepts", Actual: "an error: " + err.Error()}
 			return Grant{}, fault.Wrap(fault.Denied, miss, "STS would reject a value made from your claims: "+err.Error())
 		}
 	}

@@ -66,3 +66,16 @@ func (p *Policy) knows(region string) bool {
 	}
 	return slices.Contains(p.Regions, region)
 }
+
+// URL returns where a proof for the region would go, or one for any region if
+// that one is not known.
+func (p *Policy) URL(region string) string {
+	if p.Endpoint != nil {
+		return p.Endpoint.String()
+	}
+	known := partitions[p.Partition]
+	if !p.knows(region) {
+		region = strings.Fields(known.regions)[0]
+	}
+	return "https://sts." + region + "." + known.suffix
+}

@@ -26,6 +26,8 @@ type Gates struct {
 	Limit int
 	// Observe, if set, is told of each call: result is ok, error or shed.
 	Observe func(service, result string, took time.Duration)
+	// Inspect, if set, is shown the headers of each reply.
+	Inspect func(service string, header http.Header)
 
 	places sync.Map // service name to chan struct{}
 }
@@ -67,6 +69,9 @@ func (g *Gates) Wrap(service string, maxReply int, send Func) Func {
 		resp, err := send(req)
 		if err != nil {
 			return nil, err
+		}
+		if g.Inspect != nil {
+			g.Inspect(service, resp.Header)
 		}
 		body, err := fetch.ReadAll(resp.Body, maxReply)
 		_ = resp.Body.Close()

@@ -1,0 +1,74 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/avow/avow/internal/config"
+	"github.com/avow/avow/internal/explain"
+)
+
+type checkReport struct {
+	OK          bool             `json:"ok"`
+	Errors      []config.Problem `json:"errors"`
+	Warnings    []config.Problem `json:"warnings"`
+	Rules       int              `json:"rules"`
+	TestsPassed int              `json:"tests_passed"`
+	TestsFailed int              `json:"tests_failed"`
+}
+
+func checkCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "check",
+		Short:   "Load a configuration, lint it, and run its tests",
+		Long:    "Load a configuration, lint it, and run its tests. It uses no network, but to read a configuration from S3.\nIt exits with 1 for an error or a failed test, and with 0 otherwise.",
+		Example: "  avow check --config avow.yaml\n  avow check --config avow.yaml --json",
+		Args:    noArgs,
+	}
+	source, asJSON := configFlag(cmd), jsonFlag(cmd)
+	strict := cmd.Flags().Bool("strict", false, "exit with 1 for a warning too")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		r := checkReport{Errors: []config.Problem{}, Warnings: []config.Problem{}}
+		c, err := source.Load(cmd.Context())
+		if bad, ok := errors.AsType[*config.Error](err); ok {
+			r.Errors = bad.Problems
+		} else if err != nil {
+			r.Errors = append(r.Errors, config.Problem{File: source.Name, Message: err.Error()})
+		} else {
+			r.Errors, r.Warnings = append(r.Errors, explain.RunTests(c, source.Name)...), append(r.Warnings, c.Warnings...)
+			r.Rules, r.TestsPassed, r.TestsFailed = len(c.Rules), len(c.Tests)-len(r.Errors), len(r.Errors)
+		}
+		r.OK = len(r.Errors) == 0 && (!*strict || len(r.Warnings) == 0)
+		if *asJSON {
+			err = printJSON(cmd, r)
+		} else {
+			err = printf(cmd, "%s", r)
+		}
+		if err == nil && !r.OK {
+			return exitStatus(1)
+		}
+		return err
+	}
+	return cmd
+}
+
+func (r checkReport) String() string {
+	var b strings.Builder
+	for _, p := range r.Errors {
+		fmt.Fprintf(&b, "error: %s\n", p)
+	}
+	for _, p := range r.Warnings {
+		fmt.Fprintf(&b, "warning: %s\n", p)
+	}
+	verdict := "ok"
+	if !r.OK {
+		verdict = "failed"
+	}
+	if len(r.Errors) > r.TestsFailed {
+		return b.String() + fmt.Sprintf("failed: errors %d; tests run only once there are none\n", len(r.Errors))
+	}
+	return b.String() + fmt.Sprintf("%s: rules %d, warnings %d, tests passed %d of %d\n", verdict, r.Rules, len(r.Warnings), r.TestsPassed, r.TestsPassed+r.TestsFailed)
+}

@@ -1,0 +1,50 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/avow/avow/internal/starter"
+	"github.com/avow/avow/internal/textfile"
+)
+
+func initCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:       "init " + strings.Join(starter.Kinds, "|"),
+		Short:     "Write a first configuration, with tests",
+		Example:   "  avow init github --id 4711\n  avow init aws --id 111122223333 --issuer https://auth.example.com --kms alias/avow",
+		ValidArgs: starter.Kinds,
+	}
+	var issuer string
+	issuerFlag(cmd, &issuer)
+	id := cmd.Flags().String("id", "", "whom to trust: the `id` of the AWS account, GitHub repository, GitLab project or Buildkite organization, or the cluster's issuer URL")
+	alias := cmd.Flags().String("kms", "", "keep the keys in KMS under this `alias`, and not in a folder")
+	output := cmd.Flags().StringP("output", "o", "avow.yaml", "the `file` to write, or - for stdout")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if len(args) != 1 {
+			return fmt.Errorf("name the provider: avow %s", cmd.Use)
+		}
+		text, err := starter.Config(args[0], cmp.Or(issuer, "http://127.0.0.1:8080"), *id, *alias)
+		if err != nil {
+			return err
+		} else if *output == "-" {
+			return printf(cmd, "%s", text)
+		}
+		if err := textfile.Write(*output, text, 0o644, true); errors.Is(err, fs.ErrExist) {
+			return fmt.Errorf("%s exists, and was left alone; name another file with --output", *output)
+		} else if err != nil {
+			return err
+		}
+		cmd.PrintErrf("Wrote %s. Next: avow check --config %[1]s, and then avow serve --config %[1]s\n", *output)
+		if *id == "" {
+			cmd.PrintErrln("With no --id it has a placeholder, and admits nobody until you replace that.")
+		}
+		return nil
+	}
+	return cmd
+}

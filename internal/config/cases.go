@@ -1,0 +1,54 @@
+package config
+
+import (
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/avow/avow/internal/document"
+	"github.com/avow/avow/internal/policy"
+)
+
+// A Test is a request, and what the rules should make of it.
+type Test struct {
+	Name     string
+	Line     int
+	Provider *Provider
+	Claims   map[string]any
+	Ask      policy.Ask
+	Allow    bool
+	Rule     string // if set, the rule that must win
+}
+
+func (d *decoder) test(n *document.Node) {
+	f := d.section(n, "test")
+	if n.Kind != document.Map {
+		return
+	}
+	f.require("name", "what it shows")
+	f.require("provider", "the name of a provider")
+	f.require("claims", "the caller's claims")
+	f.require("expect", "allow or deny")
+	t := Test{
+		Name: f.text("name"), Line: n.Line, Provider: f.providerNamed(), Claims: map[string]any{},
+		Allow: f.checked("expect", oneOf("allow", "deny")) == "allow",
+		Ask: policy.Ask{
+			Audience: f.text("audience"),
+			Scopes:   strings.Fields(strings.Join(f.texts("scope", nil), " ")),
+			Role:     f.text("role"),
+			Duration: f.duration("duration", 0, 0, math.MaxInt64),
+			Access:   f.checked("access", f.profileNamed),
+		},
+	}
+	for _, e := range f.entries("claims") {
+		t.Claims[e.Key] = e.Value.Value()
+	}
+	t.Rule = f.checked("rule", expect("must name a rule, in a test that expects allow", func(s string) bool {
+		return t.Allow && slices.ContainsFunc(d.config.Rules, func(r *policy.Rule) bool { return r.Name == s })
+	}))
+	// A malformed request is always denied, so a test of one could never fail.
+	if err := t.Ask.Check(); err != nil && len(f.meant) == 0 && f.has("access") == (t.Ask.Access != "") {
+		d.errorf(n.Line, "the test is malformed: %v", err)
+	}
+	d.config.Tests = append(d.config.Tests, t)
+}
