@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"strings"
 
 	"github.com/avow/avow/internal/document"
@@ -40,14 +41,14 @@ func (f fields) iamPolicy(key string) *document.Node {
 	return n
 }
 
-// atLine copies a tree, and places all of it on one line.
+// atLine copies a tree, and places all of it on one line unless that is 0.
 func atLine(n *document.Node, line int) *document.Node {
-	out := &document.Node{Kind: n.Kind, Line: line, Text: n.Text}
+	out := &document.Node{Kind: n.Kind, Line: cmp.Or(line, n.Line), Text: n.Text}
 	for _, item := range n.Items {
 		out.Items = append(out.Items, atLine(item, line))
 	}
 	for _, e := range n.Entries {
-		out.Entries = append(out.Entries, document.Entry{Key: e.Key, Line: line, Value: atLine(e.Value, line)})
+		out.Entries = append(out.Entries, document.Entry{Key: e.Key, Line: cmp.Or(line, e.Line), Value: atLine(e.Value, line)})
 	}
 	return out
 }
@@ -57,6 +58,7 @@ func atLine(n *document.Node, line int) *document.Node {
 func (d *decoder) sessionPolicy(n *document.Node) (map[string]any, string) {
 	// IAM knows ${*} only in resources and condition values, so only there can
 	// a claim be kept from acting as a wildcard.
+	n = atLine(n, 0) // without shared nodes, so that each has one place
 	open := map[*document.Node]bool{}
 	for _, s := range items(n.Get("Statement")) {
 		for _, key := range []string{"Resource", "NotResource", "Condition"} {

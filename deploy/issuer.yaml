@@ -1,0 +1,235 @@
+AWSTemplateFormatVersion: "2010-09-09"
+Transform: AWS::Serverless-2016-10-31
+# The stack holds no KMS key or alias, so no update can undo a rotation and no
+# deletion can lose a key. KeysFunction makes the ring on its first run.
+Description: The Avow issuer behind a Function URL, with scheduled key rotation
+
+Parameters:
+  KeyAlias:
+    Type: String
+    Default: alias/avow
+    AllowedPattern: ^alias/[A-Za-z0-9/_-]+$
+    Description: The key ring. The configuration's keys.kms must say the same.
+  RotateAfter:
+    Type: String
+    Default: 30d
+    AllowedPattern: ^[0-9]+[dh]$
+    Description: How long each key signs.
+  AssumableRoles:
+    Type: CommaDelimitedList
+    Default: ""
+    Description: ARNs, which may have wildcards, of the roles that rules grant with assume_role.
+  AccessAdminRoles:
+    Type: CommaDelimitedList
+    Default: ""
+    Description: ARNs of the admin roles of access profiles. Naming any adds the sweep.
+  SingleUse:
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
+    Description: Whether to make a table for single_use.
+  LogRetentionDays:
+    Type: Number
+    Default: 365
+    Description: How long audit events are kept.
+
+Conditions:
+  HasRoles: !Not [!Equals [!Join ["", !Ref AssumableRoles], ""]]
+  HasAccess: !Not [!Equals [!Join ["", !Ref AccessAdminRoles], ""]]
+  HasTable: !Equals [!Ref SingleUse, "true"]
+
+Globals:
+  Function:
+    Runtime: provided.al2023
+    Architectures: [arm64]
+    Handler: bootstrap
+    CodeUri: ../dist/avow-lambda-linux-arm64.zip
+    MemorySize: 256
+
+Resources:
+  ConfigBucket:
+    Type: AWS::S3::Bucket
+    DeletionPolicy: Retain
+    UpdateReplacePolicy: Retain
+    Properties:
+      VersioningConfiguration: {Status: Enabled}
+      PublicAccessBlockConfiguration:
+        BlockPublicAcls: true
+        BlockPublicPolicy: true
+        IgnorePublicAcls: true
+        RestrictPublicBuckets: true
+
+  Logs:
+    Type: AWS::Logs::LogGroup
+    DeletionPolicy: Retain
+    UpdateReplacePolicy: Retain
+    Properties:
+      RetentionInDays: !Ref LogRetentionDays
+
+  ReplayTable:
+    Type: AWS::DynamoDB::Table
+    Condition: HasTable
+    DeletionPolicy: Delete
+    UpdateReplacePolicy: Delete
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      AttributeDefinitions: [{AttributeName: id, AttributeType: S}]
+      KeySchema: [{AttributeName: id, KeyType: HASH}]
+      TimeToLiveSpecification: {AttributeName: expires, Enabled: true}
+
+  IssuerFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      Role: !GetAtt IssuerRole.Arn
+      Timeout: 29
+      LoggingConfig: {LogGroup: !Ref Logs}
+      FunctionUrlConfig: {AuthType: NONE}
+      Environment:
+        Variables:
+          AVOW_CONFIG: !Sub s3://${ConfigBucket}/avow.yaml
+
+  IssuerRole:
+    Type: AWS::IAM::Role
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement: [{Effect: Allow, Action: "sts:AssumeRole", Principal: {Service: lambda.amazonaws.com}}]
+      Policies:
+        - PolicyName: issue
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - {Effect: Allow, Action: ["logs:CreateLogStream", "logs:PutLogEvents"], Resource: !GetAtt Logs.Arn}
+              - {Effect: Allow, Action: "s3:GetObject", Resource: !Sub "${ConfigBucket.Arn}/avow.yaml"}
+              - {Effect: Allow, Action: "kms:ListAliases", Resource: "*"}
+              - Effect: Allow
+                Action: ["kms:DescribeKey", "kms:GetPublicKey", "kms:Sign"]
+                Resource: !Sub arn:${AWS::Partition}:kms:${AWS::Region}:${AWS::AccountId}:key/*
+                Condition:
+                  ForAnyValue:StringLike:
+                    kms:ResourceAliases: [!Ref KeyAlias, !Sub "${KeyAlias}/*"]
+              - !If
+                - HasTable
+                - {Effect: Allow, Action: ["dynamodb:PutItem", "dynamodb:DeleteItem"], Resource: !GetAtt ReplayTable.Arn}
+                - !Ref AWS::NoValue
+              - !If
+                - HasRoles
+                - {Effect: Allow, Action: ["sts:AssumeRole", "sts:TagSession", "sts:SetSourceIdentity"], Resource: !Ref AssumableRoles}
+                - !Ref AWS::NoValue
+              - !If
+                - HasAccess
+                - {Effect: Allow, Action: "sts:AssumeRole", Resource: !Ref AccessAdminRoles}
+                - !Ref AWS::NoValue
+
+  KeysFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      Role: !GetAtt KeysRole.Arn
+      Timeout: 300
+      LoggingConfig: {LogGroup: !Ref Logs}
+      Environment:
+        Variables:
+          AVOW_TASK: keys
+          AVOW_KEY_ALIAS: !Ref KeyAlias
+          AVOW_ROTATE_AFTER: !Ref RotateAfter
+      Events:
+        Timer:
+          Type: Schedule
+          Properties: {Schedule: rate(6 hours)}
+
+  KeysRole:
+    Type: AWS::IAM::Role
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement: [{Effect: Allow, Action: "sts:AssumeRole", Principal: {Service: lambda.amazonaws.com}}]
+      Policies:
+        - PolicyName: manage-keys
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - {Effect: Allow, Action: ["logs:CreateLogStream", "logs:PutLogEvents"], Resource: !GetAtt Logs.Arn}
+              - {Effect: Allow, Action: ["kms:ListAliases", "kms:ListKeys"], Resource: "*"}
+              - Effect: Allow
+                Action: ["kms:CreateKey", "kms:TagResource"]
+                Resource: "*"
+                Condition:
+                  StringEquals: {"aws:RequestTag/avow:ring": !Ref KeyAlias}
+              # Or the tag would bring any key under the next statement.
+              - Effect: Deny
+                Action: kms:TagResource
+                Resource: "*"
+                Condition:
+                  ForAnyValue:StringNotLike:
+                    kms:ResourceAliases: [!Ref KeyAlias, !Sub "${KeyAlias}/*"]
+              - Effect: Allow
+                Action: ["kms:DescribeKey", "kms:ListResourceTags", "kms:CreateAlias", "kms:UpdateAlias", "kms:DeleteAlias", "kms:DisableKey", "kms:ScheduleKeyDeletion"]
+                Resource: !Sub arn:${AWS::Partition}:kms:${AWS::Region}:${AWS::AccountId}:key/*
+                Condition:
+                  StringEquals: {"aws:ResourceTag/avow:ring": !Ref KeyAlias}
+              # An adopted key has no tag at first.
+              - Effect: Allow
+                Action: ["kms:DescribeKey", "kms:ListResourceTags", "kms:CreateAlias"]
+                Resource: !Sub arn:${AWS::Partition}:kms:${AWS::Region}:${AWS::AccountId}:key/*
+                Condition:
+                  ForAnyValue:StringLike:
+                    kms:ResourceAliases: [!Ref KeyAlias, !Sub "${KeyAlias}/*"]
+              - Effect: Allow
+                Action: ["kms:CreateAlias", "kms:UpdateAlias", "kms:DeleteAlias"]
+                Resource:
+                  - !Sub arn:${AWS::Partition}:kms:${AWS::Region}:${AWS::AccountId}:${KeyAlias}
+                  - !Sub arn:${AWS::Partition}:kms:${AWS::Region}:${AWS::AccountId}:${KeyAlias}/*
+
+  SweepFunction:
+    Type: AWS::Serverless::Function
+    Condition: HasAccess
+    Properties:
+      Role: !GetAtt SweepRole.Arn
+      Timeout: 240
+      LoggingConfig: {LogGroup: !Ref Logs}
+      Environment:
+        Variables:
+          AVOW_TASK: sweep
+          AVOW_CONFIG: !Sub s3://${ConfigBucket}/avow.yaml
+      Events:
+        Timer:
+          Type: Schedule
+          Properties: {Schedule: rate(5 minutes)}
+
+  SweepRole:
+    Type: AWS::IAM::Role
+    Condition: HasAccess
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement: [{Effect: Allow, Action: "sts:AssumeRole", Principal: {Service: lambda.amazonaws.com}}]
+      Policies:
+        - PolicyName: sweep
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - {Effect: Allow, Action: ["logs:CreateLogStream", "logs:PutLogEvents"], Resource: !GetAtt Logs.Arn}
+              - {Effect: Allow, Action: "s3:GetObject", Resource: !Sub "${ConfigBucket.Arn}/avow.yaml"}
+              - {Effect: Allow, Action: "sts:AssumeRole", Resource: !Ref AccessAdminRoles}
+
+Outputs:
+  IssuerUrl:
+    Description: The configuration's issuer, unless you put a domain of your own in front.
+    Value: !Sub
+      - https://${Host}
+      - Host: !Select [2, !Split ["/", !GetAtt IssuerFunctionUrl.FunctionUrl]]
+  Config:
+    Description: Where to upload the configuration.
+    Value: !Sub s3://${ConfigBucket}/avow.yaml
+  KeysFunction:
+    Value: !Ref KeysFunction
+  IssuerRole:
+    Description: The principal for avow trust-policy, and for the access admin role.
+    Value: !GetAtt IssuerRole.Arn
+  SweepRole:
+    Condition: HasAccess
+    Value: !GetAtt SweepRole.Arn
+  ReplayTable:
+    Condition: HasTable
+    Description: The configuration's replay.dynamodb.
+    Value: !Ref ReplayTable

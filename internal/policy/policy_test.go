@@ -1,0 +1,115 @@
+package policy_test
+
+import (
+	"fmt"
+	"regexp"
+	"strings"
+	"testing"
+	"unicode/utf8"
+
+	. "github.com/avow/avow/internal/avowtest"
+	"github.com/avow/avow/internal/config"
+	"github.com/avow/avow/internal/expr"
+	"github.com/avow/avow/internal/policy"
+)
+
+type object = map[string]any
+
+func load(rules string) *config.Config {
+	return Must(config.Parse("f", []byte("issuer: https://a.example\nkeys: {dir: k}\nproviders: {p: {type: oidc, issuer: 'https://p.example'}}\nrules: "+rules)))
+}
+
+// winner returns the rule that grants the request, or "".
+func winner(c *config.Config, claims object, ask policy.Ask) string {
+	grant, _ := c.Policy.Decide(policy.Identity{Provider: "p", Claims: claims}, ask)
+	return grant.Rule
+}
+
+func TestMatch(t *testing.T) {
+	for match, cases := range map[string]map[string]bool{
+		`{a: x, b: y}`:          {`{"a":"x","b":"y"}`: true, `{"a":"x"}`: false, `{"a":"X","b":"y"}`: false, `{"a":"xx","b":"y"}`: false},
+		`{a: [x, y]}`:           {`{"a":"y"}`: true, `{"a":["z","y"]}`: true, `{"a":[]}`: false, `{"a":"x,y"}`: false},
+		`{a: "*"}`:              {`{"a":""}`: true, `{"a":0}`: true, `{"a":null}`: false, `{}`: false, `{"a":{}}`: false, `{"a":[null]}`: false},
+		`{a: "x*x"}`:            {`{"a":"xx"}`: true, `{"a":"x/:\nx"}`: true, `{"a":"x"}`: false},
+		`{a: 'x\*.?'}`:          {`{"a":"x*.?"}`: true, `{"a":"xy.?"}`: false, `{"a":"x*ab"}`: false},
+		`{a: 4711}`:             {`{"a":"4711"}`: true, `{"a":4711}`: true, `{"a":4711.0}`: false},
+		`{a: 012}`:              {`{"a":"012"}`: true, `{"a":12}`: false, `{"a":10}`: false},
+		`{a: True}`:             {`{"a":true}`: true, `{"a":"true"}`: true, `{"a":1}`: false},
+		`{a: "null"}`:           {`{"a":"null"}`: true, `{"a":null}`: false},
+		`{a.b: x}`:              {`{"a.b":"x"}`: true, `{"a":{"b":"x"}}`: false},
+		`{a: {b: x, c: y}}`:     {`{"a":{"b":"x","c":"y"}}`: true, `{"a":[{"b":"x","c":"y"}]}`: true, `{"a":[{"b":"x"},{"c":"y"}]}`: false, `{"a":"x"}`: false},
+		`{a: 9007199254740993}`: {`{"a":9007199254740993}`: true, `{"a":9007199254740992}`: false},
+	} {
+		c := load("{name: r, provider: p, match: " + match + ", token: {audiences: x}}")
+		for claims, want := range cases {
+			if got := winner(c, Object(claims), policy.Ask{Audience: "x"}) == "r"; got != want {
+				t.Errorf("%s of %s is %v", match, claims, got)
+			}
+		}
+	}
+}
+
+func TestOrderAndErrors(t *testing.T) {
+	c := load(`
+  - {name: elsewhere, provider: p, when: claims.absent, token: {audiences: other}}
+  - {name: narrow, provider: p, when: claims.n > 5, token: {audiences: x, scopes: a}}
+  - {name: costly, provider: p, match: {slow: true}, when: "claims.l.all(a, claims.l.all(b, a == b))", token: {audiences: x}}
+  - {name: wide, provider: p, match: {sub: s}, token: {audiences: x, scopes: [a, b]}}`)
+	for claims, want := range map[string]string{
+		`{"sub":"s","n":6}`: "narrow", `{"sub":"s","n":5.5}`: "narrow", `{"sub":"s","n":5}`: "wide",
+		// An error denies, though a later rule would allow.
+		`{"sub":"s"}`: "", `{"sub":"s","n":"6"}`: "",
+		`{"sub":"s","n":0,"slow":true,"l":[0,0]}`: "costly", `{"sub":"s","n":0,"slow":true,"l":[0` + strings.Repeat(",0", 2000) + `]}`: "",
+	} {
+		Equal(t, winner(c, Object(claims), policy.Ask{Audience: "x"}), want)
+	}
+	Equal(t, winner(c, Object(`{"sub":"s","n":6}`), policy.Ask{Audience: "x", Scopes: []string{"a", "b"}}), "wide")
+	_, err := c.Policy.Decide(policy.Identity{Provider: "other", Claims: object{"sub": "s", "n": 0}}, policy.Ask{Audience: "x"})
+	Contains(t, err, "no rule")
+}
+
+// A pattern means what the obvious regular expression does.
+func FuzzPattern(f *testing.F) {
+	f.Add(`a*b\*c*`, "axb*cd")
+	f.Add(`*a*a`, "a")
+	f.Add(`\\*`, `\*`)
+	f.Fuzz(func(t *testing.T, pattern, text string) {
+		if !utf8.ValidString(pattern) || !utf8.ValidString(text) || len(pattern) > 200 {
+			return
+		}
+		translated := regexp.MustCompile(`(?s)\\\*|.`).ReplaceAllStringFunc(pattern, func(piece string) string {
+			if piece == "*" {
+				return ".*"
+			}
+			return regexp.QuoteMeta(strings.Replace(piece, `\*`, "*", 1))
+		})
+		Equal(t, policy.NewPattern(pattern).Matches(text), regexp.MustCompile(`(?s)\A`+translated+`\z`).MatchString(text))
+	})
+}
+
+// In a policy, no value changes the wildcards and variables that IAM sees.
+func FuzzTemplate(f *testing.F) {
+	f.Add("a/${claims.v}/${aws:userid}/*", "*?${x}")
+	f.Add(`$${${claims["v"] + '}'}${claims.v}`, "$")
+	f.Add(`$$${x}${claims.v}${*}`, "{aws:username}")
+	active := regexp.MustCompile(`(?s)\$\{[*?$]\}|\$\{[^}]*\}|[*?]`)
+	shape := func(text string) (parts []string) {
+		for _, part := range active.FindAllString(text, -1) {
+			if part != "${*}" && part != "${?}" && part != "${$}" {
+				parts = append(parts, part)
+			}
+		}
+		return parts
+	}
+	f.Fuzz(func(t *testing.T, source, value string) {
+		template, err := policy.ParsePolicyTemplate(expr.NewCompiler("claims"), source)
+		if err != nil {
+			return
+		}
+		plain, first := template.Text(object{"v": "plain"})
+		filled, second := template.Text(object{"v": value})
+		if first == nil && second == nil && fmt.Sprint(shape(plain)) != fmt.Sprint(shape(filled)) {
+			t.Fatalf("%q became %q", plain, filled)
+		}
+	})
+}
