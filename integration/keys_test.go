@@ -280,3 +280,22 @@ func TestAnInstanceFarBehindCatchesUpInOneRequest(t *testing.T) {
 	w.avow("keys", "revoke", keys["standby"][0]).ok(t)
 	Equal(t, KID(w.token(w.ci.Token(nil))), w.keys()["signing"][0])
 }
+
+func TestRevokeStopsTheKeyWhateverElseFails(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, standard)
+	w.avow("keys", "init").ok(t)
+	keys := w.keys()
+	w.kms.Break(func(rw http.ResponseWriter, r *http.Request, next http.Handler) {
+		if operation(r) == "CreateKey" || strings.Contains(peek(r), keys["standby"][0]) {
+			jsonError("AccessDeniedException")(rw, r, next)
+			return
+		}
+		next.ServeHTTP(rw, r)
+	})
+	got := w.avow("keys", "revoke", keys["signing"][0])
+	Equal(t, []any{got.status, w.keyState(keys["signing"][0])}, []any{1, "Disabled"})
+	w.kms.Break(nil)
+	w.avow("keys", "init").ok(t)
+	Equal(t, w.keys()["signing"], keys["standby"])
+}

@@ -215,6 +215,28 @@ func TestSingleUseAcrossInstances(t *testing.T) {
 	}
 }
 
+func TestALateUndoDoesNotFreeAUsedProof(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, singleUse(standard)).withMoto()
+	w.replayTable()
+	w.up()
+	var delayed atomic.Pointer[http.Request]
+	w.aws.Break(func(rw http.ResponseWriter, r *http.Request, next http.Handler) {
+		if peek(r); operation(r) == "DeleteItem" {
+			delayed.Store(r.Clone(t.Context()))
+			Hangup(rw, r, next)
+		}
+		next.ServeHTTP(rw, r)
+	})
+	proof := w.awsProof()
+	w.kms.Break(Answer(500, ""))
+	w.exchange(proof).Expect(t, 503)
+	w.kms.Break(nil)
+	w.token(proof)
+	w.sent.Next.ServeHTTP(httptest.NewRecorder(), delayed.Load())
+	w.exchange(proof).Expect(t, 400, "used already")
+}
+
 func TestConfigurationInS3(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, "").withMoto()

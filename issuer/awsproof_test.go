@@ -170,11 +170,12 @@ rules:
 func TestWhoMayCall(t *testing.T) {
 	r := start(t, head+`  - {name: all, provider: aws, match: {sub: "*"}, token: {audiences: ledger}}`)
 	for caller, says := range map[string]string{
-		"arn:aws:iam::111122223333:root":                        "root user",
-		"arn:aws:sts::111122223333:federated-user/billing":      "federated user",
-		"arn:aws:sts::999988887777:assumed-role/billing/i-1":    "account 999988887777",
-		"arn:aws-cn:sts::111122223333:assumed-role/billing/i-1": "partition aws",
-		"arn:aws:sts::111122223333:assumed-role/a/billing/i-1":  "only a role session",
+		"arn:aws:iam::111122223333:user/:iam::111122223333:role/billing": "has a colon",
+		"arn:aws:iam::111122223333:root":                                 "root user",
+		"arn:aws:sts::111122223333:federated-user/billing":               "federated user",
+		"arn:aws:sts::999988887777:assumed-role/billing/i-1":             "account 999988887777",
+		"arn:aws-cn:sts::111122223333:assumed-role/billing/i-1":          "partition aws",
+		"arn:aws:sts::111122223333:assumed-role/a/billing/i-1":           "only a role session",
 	} {
 		r.exchange(get(r.knows.NewCredentials(caller))).Expect(t, 400, says)
 	}

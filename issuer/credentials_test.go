@@ -73,7 +73,7 @@ func TestCredentialsForEveryKindOfProof(t *testing.T) {
 func TestCredentialRequests(t *testing.T) {
 	r := start(t, withRoles)
 	proof := r.ci.Token(nil)
-	for role, seconds := range map[string]string{"plain": "1800", "plain&duration=900": "900", "ci-a+b": "1800"} {
+	for role, seconds := range map[string]string{"plain": "1800", "plain&duration=900": "900", "ci-a+b": "1800", "ci-~/ci-a": "1800"} {
 		r.credentials(proof, role).Expect(t, 200)
 		Equal(t, r.sent()["DurationSeconds"], seconds)
 	}

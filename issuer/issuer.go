@@ -102,7 +102,7 @@ func (i *Issuer) Reload(ctx context.Context) error {
 
 // current returns the configuration in force, and all that was built from it.
 func (i *Issuer) current(ctx context.Context) *state {
-	snapshot, _ := i.state.Get(ctx) // reload has logged any error
+	snapshot, _ := i.state.Get(context.WithoutCancel(ctx)) // reload has a timeout, and logs any error
 	return snapshot.Value
 }
 

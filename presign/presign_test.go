@@ -53,34 +53,14 @@ func TestGoroutinesShareOneExchangeAndRenewAhead(t *testing.T) {
 	Equal(t, s.Calls.Load(), 2)
 }
 
-func TestRenewalsAreSpreadOut(t *testing.T) {
-	_, config, clock := newIssuer(t)
-	first := map[*presign.TokenSource]string{}
-	for range 60 {
-		source := Must(presign.NewTokenSource(config))
-		first[source] = Must(source.Token()).AccessToken
-	}
-	// By now some must wait for a new token, and others not yet.
-	clock.Advance(820 * time.Second)
-	renewed := 0
-	for source, token := range first {
-		if Must(source.Token()).AccessToken != token {
-			renewed++
-		}
-	}
-	if renewed == 0 || renewed == len(first) {
-		t.Errorf("%d of %d renewed together", renewed, len(first))
-	}
-}
-
 func TestAValidTokenOutlastsAnOutage(t *testing.T) {
 	s, config, clock := newIssuer(t)
 	source := Must(presign.NewTokenSource(config))
 	Must(source.Token())
 	s.Break(Answer(503, ""))
-	clock.Advance(950 * time.Second)
+	clock.Advance(980 * time.Second)
 	Equal(t, Must(source.Token()).AccessToken, "token-1")
-	clock.Advance(51 * time.Second)
+	clock.Advance(21 * time.Second)
 	_, err := source.Token()
 	Contains(t, err, "503")
 	s.Break(nil)

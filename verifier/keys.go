@@ -68,6 +68,7 @@ func newKeySource(c Config) (*keySource, error) {
 	s := &keySource{config: c}
 	endpoint := newEndpoint(c)
 	s.remote.Now, s.remote.Timeout, s.remote.Retry = c.Now, fetchTimeout, fetchRetry
+	s.remote.Usable = func(last *refresh.Snapshot[*keySet]) bool { return c.Now().Sub(last.At) <= maxStale }
 	s.remote.Load = func(ctx context.Context, last *keySet) (*keySet, time.Duration, error) {
 		set, life, err := endpoint.fetchKeys(ctx)
 		if err != nil {
@@ -102,8 +103,7 @@ func (s *keySource) get(ctx context.Context) (*keySet, error) {
 		return s.fixed, nil
 	}
 	snapshot, err := s.remote.Get(ctx)
-	// A caller who gave up waiting is no sign that the issuer is down.
-	if err != nil && (snapshot == nil || ctx.Err() != nil || s.config.Now().Sub(snapshot.At) > maxStale) {
+	if snapshot == nil {
 		return nil, fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
 	return snapshot.Value, nil

@@ -64,7 +64,8 @@ func (p *Profile) TrustPolicy(start, end time.Time) string {
 		userIDs[i] = "*:" + user // a role session's id is ROLE-ID:SESSION-NAME
 	}
 	return document(object{
-		"Effect": "Allow", "Action": "sts:AssumeRole", "Principal": object{"AWS": p.TrustedPrincipal},
+		// A session that has a source identity cannot chain without passing it on.
+		"Effect": "Allow", "Action": []string{"sts:AssumeRole", "sts:SetSourceIdentity"}, "Principal": object{"AWS": p.TrustedPrincipal},
 		"Condition": object{
 			"StringEquals": object{"aws:PrincipalAccount": p.trusted().Account, "aws:PrincipalType": "AssumedRole"},
 			"StringLike":   object{"aws:userid": userIDs},

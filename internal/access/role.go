@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"net/url"
 	"slices"
 	"strings"
@@ -58,6 +59,9 @@ func (s *state) isOpen(now time.Time) bool {
 
 const noSuchEntity = "NoSuchEntity"
 
+// errOtherProfile marks a role that nothing may sweep, if its profile was renamed.
+var errOtherProfile = errors.New("it is another profile's")
+
 // settling repeats a call that IAM refuses only because it has not caught up.
 func settling(codes ...string) func(*iam.Options) {
 	return func(o *iam.Options) { o.Retryer = awsenv.Retries(7, append(codes, "ConcurrentModification")...)() }
@@ -83,7 +87,9 @@ func (r *role) read(ctx context.Context) (*state, error) {
 	for _, t := range out.Role.Tags {
 		s.tags[aws.ToString(t.Key)] = aws.ToString(t.Value)
 	}
-	if s.tags[tagProfile] != r.Name {
+	if other := s.tags[tagProfile]; other != r.Name && other != "" {
+		return nil, fault.Wrap(fault.Conflict, errOtherProfile, fmt.Sprintf("the role %s in the account %s was made for the profile %s; close it under that name, or delete it", r.RoleName, r.account, other))
+	} else if other != r.Name {
 		return nil, fault.New(fault.Conflict, "the account %s has a role %s that Avow did not make for this profile; rename one of the two", r.account, r.RoleName)
 	}
 	var trust struct{ Statement []struct{ Effect string } }

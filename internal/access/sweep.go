@@ -3,6 +3,7 @@ package access
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -26,7 +27,7 @@ func (m *Manager) eachAccount(p *Profile, visit func(*role) error) map[string]er
 				err = visit(r)
 			}
 			// Somebody else's role is neither a grant nor a leftover.
-			if err != nil && !fault.Is(err, fault.Conflict) {
+			if err != nil && (!fault.Is(err, fault.Conflict) || errors.Is(err, errOtherProfile)) {
 				mu.Lock()
 				defer mu.Unlock()
 				failures[account] = classify(err, account)

@@ -10,6 +10,10 @@ import (
 // the name of a role, a user or a session.
 const NameChars = "_+=,.@-"
 
+// pathChars are those of a role's path, less the ones that could confuse a
+// pattern, a query or a shell.
+const pathChars = NameChars + "/!#&()<>[]^{|}~"
+
 // Only reports whether s has from least to most characters, each of them an
 // ASCII letter, a digit, or one of extra.
 func Only(s, extra string, least, most int) bool {
@@ -41,7 +45,7 @@ func ParseRole(s string) (Role, error) {
 	p, ok := split(s)
 	path, isRole := strings.CutPrefix(p.resource, "role/")
 	name := path[strings.LastIndexByte(path, '/')+1:]
-	if !ok || p.service != "iam" || !isRole || !Only(path, NameChars+"/", 1, 576) || !Only(name, NameChars, 1, 64) {
+	if !ok || p.service != "iam" || !isRole || !Only(path, pathChars, 1, 576) || !Only(name, NameChars, 1, 64) {
 		return Role{}, errors.New("is not a role's ARN; write it as arn:aws:iam::111122223333:role/NAME")
 	}
 	return Role{p.partition, p.account, name}, nil
@@ -73,6 +77,9 @@ func ParseCaller(s, userID string) (Caller, error) {
 	switch name, session, _ := strings.Cut(rest, "/"); {
 	case p.service == "sts" && kind == "assumed-role" && Only(name, NameChars, 1, 64) && Only(session, NameChars, 1, 64):
 		c.Subject, c.Session = Role{p.partition, p.account, name}.String(), session
+	case p.service == "iam" && kind == "user" && strings.Contains(rest, ":"):
+		// user/:iam::111122223333:role/deploy would match a pattern meant for that role.
+		return Caller{}, errors.New("an IAM user whose path has a colon may not call; change the path")
 	case p.service == "iam" && kind == "user" && rest != "":
 		c.Subject = s
 	default:

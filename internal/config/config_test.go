@@ -57,7 +57,7 @@ func TestBadSettings(t *testing.T) {
 		{"111122223333", "11122223333", 4, "leading zeros"},
 		{"type: aws", "type: aws, regions: s3-us-west-2", 4, "names of regions"},
 		{"type: aws", "type: aws, max_age: 16m", 4, "15m"},
-		{"type: aws", "type: aws, partition: mars", 4, "use one of"},
+		{"type: aws", "type: aws, partition: jupiter", 4, "use one of"},
 		{"type: aws", "type: aws, allow_unbound: maybe", 4, "true or false"},
 		{"type: aws", "type: aws, single_use: ", 4, "no value"},
 		{"type: aws", "type: aws, sts_endpoint: 'http://sts.example'", 4, "https"},
@@ -214,8 +214,10 @@ func TestWarnings(t *testing.T) {
   - {name: in-arn, provider: aws, match: {arn: "*:assumed-role/a/ada"}, token: {audiences: y}}
   - {name: in-when, provider: aws, when: claims.session == "ada", token: {audiences: y}}
   - {name: anywhere, provider: aws, match: {arn: "*:assumed-role/a/*"}, role: {arns: "arn:aws:iam::*:role/a"}}
+  - {name: by-path, provider: aws, match: {account: 111122223333}, role: {arns: "arn:aws:iam::444455556666:role/ci/*"}}
+  - {name: typed, provider: aws, when: claims.account != 111122223333, token: {audiences: z}}
 `)))
-	want := map[int]string{5: "no rule uses", 8: "never wins: wide", 11: "session name", 12: "session name", 13: "session name", 14: "wildcard in its account"}
+	want := map[int]string{5: "no rule uses", 8: "never wins: wide", 11: "session name", 12: "session name", 13: "session name", 14: "wildcard in its account", 15: "covers every name", 16: "may always hold"}
 	Equal(t, len(c.Warnings), len(want))
 	for _, w := range c.Warnings {
 		Contains(t, w.Message, want[w.Line])

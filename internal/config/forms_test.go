@@ -89,6 +89,10 @@ func TestWhatIsAmbiguousIsRefused(t *testing.T) {
 	oneProblem(t, strings.Replace(cleanYAML, "ü", "\xfc", 1), 9, "save the file as UTF-8")
 	oneProblem(t, strings.Replace(cleanYAML, "[x]", "*x", 1), 9, "quote a value")
 	oneProblem(t, strings.Replace(cleanYAML, "[x]", "!x y", 1), 9, "YAML tag")
+	for _, negated := range []string{"! has(claims.a)", "!\n      has(claims.a)", "&w ! has(claims.a)", "! &w has(claims.a)", "&w # é\n      ! has(claims.a)", "!has(claims.a)"} {
+		oneProblem(t, cleanYAML+"    when: "+negated+"\n", 10, "YAML tag")
+	}
+	Equal(t, problems(cleanYAML+"    when: has(claims.a) && ! has(claims.b)\nx-a: &a '! a'\nx-b: !!str b"), nil)
 	oneProblem(t, cleanYAML+"x-a: &a [*a]", 10, "inside its own anchor")
 }
 

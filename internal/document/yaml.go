@@ -16,9 +16,10 @@ import (
 
 type yamlReader struct {
 	*builder
-	anchors map[*yaml.Node]*expansion
-	nodes   int
-	deepest int
+	anchors  map[*yaml.Node]*expansion
+	nodes    int
+	deepest  int
+	bareTags map[position]bool
 }
 
 // An expansion is an anchor's value, and what each alias of it adds to the tree.
@@ -28,7 +29,7 @@ type expansion struct {
 }
 
 func (b *builder) fromYAML(data []byte) (*Node, error) {
-	root := &Node{Line: 1}
+	root, bareTags := &Node{Line: 1}, findBareTags(data)
 	for decoder := yaml.NewDecoder(bytes.NewReader(data)); ; {
 		var doc yaml.Node
 		if err := decoder.Decode(&doc); errors.Is(err, io.EOF) {
@@ -42,12 +43,42 @@ func (b *builder) fromYAML(data []byte) (*Node, error) {
 		if root.Kind != Null {
 			return nil, Error{doc.Line, "a second document begins here; remove the --- and join the two"}
 		}
-		r := yamlReader{builder: b, anchors: map[*yaml.Node]*expansion{}}
+		r := yamlReader{builder: b, anchors: map[*yaml.Node]*expansion{}, bareTags: bareTags}
 		var err error
 		if root, err = r.value(doc.Content[0], 0); err != nil {
 			return nil, err
 		}
 	}
+}
+
+type position struct{ line, column int }
+
+// findBareTags returns where a value would begin if it had the tag "!". The
+// parser drops that without a trace, which turns `when: ! x` into its opposite.
+func findBareTags(data []byte) map[position]bool {
+	found := map[position]bool{}
+	at, anchor := position{1, 1}, position{}
+	inAnchor, inComment := false, false
+	for _, r := range string(data) {
+		newline := r == '\n' || r == '\u0085' || r == '\u2028' || r == '\u2029'
+		switch {
+		case newline:
+			at, inAnchor, inComment = position{at.line + 1, 0}, false, false
+		case r == ' ' || r == '\t':
+			inAnchor = false
+		case inAnchor && !strings.ContainsRune(",[]{}", r), inComment:
+		case r == '#' && anchor.line != 0:
+			inComment = true
+		case r == '&':
+			anchor, inAnchor = at, true
+		case r == '!': // a value with an anchor begins at that
+			found[at], found[anchor], anchor = true, true, position{}
+		default:
+			anchor, inAnchor = position{}, false
+		}
+		at.column++
+	}
+	return found
 }
 
 // syntaxError gets the line out of the parser's text, the only place that has it.
@@ -109,8 +140,9 @@ func (r *yamlReader) read(y *yaml.Node, depth int) (*Node, error) {
 	}
 	n := &Node{Line: y.Line}
 	tag := y.ShortTag()
-	if y.Style&yaml.TaggedStyle != 0 && tag != "!!str" {
-		return nil, Error{y.Line, fmt.Sprintf("%s is a YAML tag, and none is supported; quote a value that begins with !", y.Tag)}
+	tagged := y.Style&yaml.TaggedStyle != 0
+	if tagged && tag != "!!str" || !tagged && y.Kind == yaml.ScalarNode && r.bareTags[position{y.Line, y.Column}] {
+		return nil, Error{y.Line, "a ! here is a YAML tag, and none is supported; quote a value that begins with !"}
 	}
 	switch {
 	case y.Kind == yaml.MappingNode:

@@ -37,6 +37,9 @@ type Admin struct {
 	// Report, if set, is told of each change, and of why there was none.
 	Report func(string)
 	Now    func() time.Time
+
+	// A revocation does not wait for some other key to be readable.
+	revoking string
 }
 
 // Info describes one key.
@@ -110,19 +113,33 @@ func (a *Admin) Rotate(ctx context.Context, ifOlderThan time.Duration, force boo
 
 // Revoke takes a key out of service now, moving signing first if it must.
 func (a *Admin) Revoke(ctx context.Context, kid string) error {
-	return a.run(ctx, func(ctx context.Context, c *command) error {
-		i := slices.IndexFunc(c.keys, func(k *key) bool { return k.id == kid })
-		if i >= 0 {
-			// The mark comes first, so that any later command finishes the job.
-			if err := c.stamp(ctx, c.keys[i], Revoked); err != nil {
-				return err
+	urgent := *a
+	urgent.revoking = kid
+	return urgent.run(ctx, func(ctx context.Context, c *command) error {
+		// There may be several, if a key's file was copied.
+		doomed := slices.DeleteFunc(slices.Clone(c.keys), func(k *key) bool { return k.id != kid })
+		if len(doomed) == 0 {
+			m, err := a.Store.readMark(ctx, kid)
+			if m.state != Revoked {
+				return errors.Join(fmt.Errorf("the ring has no key %q; see avow keys list", kid), err)
 			}
-		} else if m, err := a.Store.readMark(ctx, kid); m.state == Revoked {
 			c.say("%s is revoked already", kid)
-		} else {
-			return errors.Join(fmt.Errorf("the ring has no key %q; see avow keys list", kid), err)
 		}
-		return c.settle(ctx)
+		var err error
+		for _, k := range doomed {
+			// The mark comes first, so that any later command finishes the job.
+			err = errors.Join(err, c.stamp(ctx, k, Revoked))
+		}
+		if err == nil {
+			err = c.settle(ctx)
+		}
+		// Even if signing could not move, a compromised key must stop.
+		for _, k := range doomed {
+			if err != nil && !errors.Is(err, errRaced) && k.enabled {
+				err = errors.Join(err, c.disable(ctx, k))
+			}
+		}
+		return err
 	})
 }
 
@@ -176,13 +193,16 @@ func (a *Admin) read(ctx context.Context) (*command, error) {
 		return nil, err
 	}
 	for _, k := range keys {
-		if k.unreadable != nil {
+		if k.unreadable != nil && (k.signing || k.id == a.revoking || a.revoking == "") {
 			return nil, k.unreadable
+		} else if k.unreadable != nil {
+			continue
 		}
 		if k.mark, err = a.Store.readMark(ctx, k.id); err != nil {
 			return nil, err
 		}
 	}
+	keys = slices.DeleteFunc(keys, func(k *key) bool { return k.unreadable != nil })
 	c := &command{Admin: a, keys: keys, now: time.Now()}
 	if a.Now != nil {
 		c.now = a.Now()

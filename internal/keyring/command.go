@@ -205,7 +205,7 @@ func (c *command) remove(ctx context.Context, k *key) error {
 	// A key that something else names is not ours to delete, nor, unless it is
 	// compromised, to disable.
 	if k.enabled && (!k.shared || k.mark.state == Revoked) {
-		if err := c.do("disable "+k.id+", which unpublishes it", func() error { return c.Store.disable(ctx, k) }); err != nil {
+		if err := c.disable(ctx, k); err != nil {
 			return err
 		}
 	}
@@ -216,6 +216,11 @@ func (c *command) remove(ctx context.Context, k *key) error {
 	}
 	c.keys = slices.DeleteFunc(c.keys, func(other *key) bool { return other == k })
 	return c.do("drop "+k.id+" from the ring", func() error { return c.Store.unpublish(ctx, k) })
+}
+
+func (c *command) disable(ctx context.Context, k *key) error {
+	k.enabled = false
+	return c.do("disable "+k.id+", which unpublishes it", func() error { return c.Store.disable(ctx, k) })
 }
 
 func (c *command) destroy(ctx context.Context, k *key) error {

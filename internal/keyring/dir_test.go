@@ -73,6 +73,7 @@ func TestTheLifeOfFileKeys(t *testing.T) {
 	NoError(t, admin.Prune(ctx))
 	second := expect("signing", "standby")
 
+	NoError(t, os.WriteFile(dir+"/backup.pem", Must(os.ReadFile(dir+"/key-2.pem")), 0o600))
 	NoError(t, errors.Join(admin.Revoke(ctx, second[0]), admin.Revoke(ctx, second[0])))
 	third := expect("signing", "standby")
 	Equal(t, third[0], second[1])

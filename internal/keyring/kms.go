@@ -47,7 +47,9 @@ func refusal(err error) error {
 func (s *kmsStore) aliases(ctx context.Context) ([]types.AliasListEntry, error) {
 	var all []types.AliasListEntry
 	for pages := kms.NewListAliasesPaginator(s.client, &kms.ListAliasesInput{Limit: aws.Int32(100)}); pages.HasMorePages(); {
-		page, err := pages.NextPage(ctx)
+		call, cancel := context.WithTimeout(ctx, callTimeout)
+		page, err := pages.NextPage(call)
+		cancel()
 		if err != nil {
 			return nil, err
 		}
@@ -118,6 +120,8 @@ func (s *kmsStore) descriptionPrefix() string {
 }
 
 func (s *kmsStore) describe(ctx context.Context, k *key) (*types.KeyMetadata, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
 	out, err := s.client.DescribeKey(ctx, &kms.DescribeKeyInput{KeyId: aws.String(k.id)})
 	if err != nil {
 		return nil, err
@@ -144,6 +148,8 @@ func (s *kmsStore) fill(k *key, m *types.KeyMetadata) error {
 }
 
 func (s *kmsStore) publicKey(ctx context.Context, k *key) (*rsa.PublicKey, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
 	out, err := s.client.GetPublicKey(ctx, &kms.GetPublicKeyInput{KeyId: aws.String(k.ref)})
 	if err != nil {
 		return nil, refusal(err)

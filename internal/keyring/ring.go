@@ -21,7 +21,10 @@ import (
 	"github.com/avow/avow/internal/refresh"
 )
 
-const callTimeout = 3 * time.Second
+const (
+	callTimeout = 3 * time.Second
+	loadTimeout = 20 * time.Second // for many pages of aliases
+)
 
 // A Ring signs with a store's keys, and follows changes to them. When the store
 // cannot be read, the last view stays in force for as long as that lasts.
@@ -51,7 +54,7 @@ type signer struct {
 // NewRing returns a Ring that rereads the store once its view is life old.
 func NewRing(store Store, life time.Duration, log *slog.Logger) *Ring {
 	r := &Ring{store: store, log: log}
-	r.view.Now, r.view.Timeout, r.view.Retry = time.Now, callTimeout, min(life, time.Second)
+	r.view.Now, r.view.Timeout, r.view.Retry = time.Now, loadTimeout, min(life, time.Second)
 	r.view.Load = func(ctx context.Context, last *View) (*View, time.Duration, error) {
 		view, err := r.load(ctx, last)
 		if err != nil && last != nil {
@@ -60,6 +63,7 @@ func NewRing(store Store, life time.Duration, log *slog.Logger) *Ring {
 		return view, life, err
 	}
 	r.probe.Now, r.probe.Timeout, r.probe.Retry = time.Now, 2*callTimeout, time.Second
+	r.probe.Usable = func(*refresh.Snapshot[struct{}]) bool { return false }
 	r.probe.Load = func(ctx context.Context, _ struct{}) (struct{}, time.Duration, error) {
 		// This has no exp, so it is no token, and it goes nowhere.
 		_, _, err := r.Sign(ctx, map[string]any{})
@@ -207,7 +211,7 @@ func (r *Ring) Sign(ctx context.Context, claims map[string]any) (token, kid stri
 	token, kid, err = r.signWith(ctx, view, encoded)
 	if errors.Is(err, errRefused) || errors.Is(err, ErrNoRing) {
 		// The ring may have moved on by more than its standby.
-		if latest, _ := r.view.Force(ctx, time.Second); latest.Value != view {
+		if latest, _ := r.view.Force(ctx, time.Second); latest != nil && latest.Value != view {
 			token, kid, err = r.signWith(ctx, latest.Value, encoded)
 		}
 	}

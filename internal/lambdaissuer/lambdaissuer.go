@@ -36,6 +36,9 @@ func New(ctx context.Context) (lambdaenv.Handler, error) {
 	}
 
 	trustIAM := s.Flag("AVOW_TRUST_IAM_CALLER")
+	if trustIAM {
+		log.Warn("with AVOW_TRUST_IAM_CALLER, whoever can invoke this function other than through its URL can pose as any IAM caller")
+	}
 	iss, err := newIssuer(ctx, &s, log)
 	return serve(iss, func(event *lambdahttp.Event, r *http.Request) (*http.Request, error) {
 		if r.Method == "" {

@@ -26,17 +26,19 @@ func NewLease[T any](now func() time.Time, timeout time.Duration, get func(conte
 		if err == nil && !expiry.After(now()) {
 			err = errors.New("what was issued has expired already; check the clock")
 		}
-		// Jitter keeps a fleet that started together from renewing together.
-		share := 0.75 + 0.15*rand.Float64() //nolint:gosec // no secret
-		return leased[T]{value, expiry}, time.Duration(float64(expiry.Sub(began)) * share), err
+		life := expiry.Sub(began)
+		return leased[T]{value, expiry}, life - min(life/10, 30*time.Second), err // with time left to use it
 	}
+	l.value.Usable = func(s *Snapshot[leased[T]]) bool { return now().Before(s.Value.expiry) }
+	// Jitter keeps a fleet that started together from renewing together.
+	l.value.Early = func() float64 { return 0.55 + 0.15*rand.Float64() } //nolint:gosec // no secret
 	return l
 }
 
 // Get returns a value that has not expired.
 func (l *Lease[T]) Get(ctx context.Context) (T, error) {
 	s, err := l.value.Get(ctx)
-	if err != nil && (s == nil || !l.value.now().Before(s.Value.expiry)) {
+	if s == nil {
 		var zero T
 		return zero, err
 	}

@@ -1,8 +1,10 @@
 // Package refresh keeps a remote value up to date without a timer.
 //
-// Lambda freezes timers between invocations, so readers drive every reload.
-// A reader late in the value's life starts one and goes on; a reader who finds
-// the value expired waits for it. All readers share one load.
+// Lambda freezes timers between invocations, so readers drive every reload. A
+// reader late in the value's life starts one in the background and goes on. A
+// reader who finds the value expired waits for one, and trusts nothing that
+// happened in the background: that load may have been frozen, and its timeout
+// would pass for an outage. All readers share one load.
 package refresh
 
 import (
@@ -16,14 +18,8 @@ import (
 type Snapshot[T any] struct {
 	Value T
 	At    time.Time // when its load began
-	life  time.Duration
-}
 
-// Expired reports whether the snapshot has outlived its life. A clock that was
-// set back counts as expiry.
-func (s *Snapshot[T]) Expired(now time.Time) bool {
-	age := now.Sub(s.At)
-	return age < -time.Second || age >= s.life
+	early, life time.Duration
 }
 
 // A Value loads a T on demand. Set the exported fields before first use.
@@ -33,62 +29,112 @@ type Value[T any] struct {
 	Load    func(ctx context.Context, last T) (T, time.Duration, error)
 	Now     func() time.Time
 	Timeout time.Duration // for one Load
-	Retry   time.Duration // the pause after a failed Load
+	Retry   time.Duration // the least pause after a failed Load
+	// Usable, if set, says whether an expired snapshot is still better than none.
+	Usable func(*Snapshot[T]) bool
+	// Early, if set, gives the share of a life after which reloading begins. The
+	// default is three quarters.
+	Early func() float64
 
 	current atomic.Pointer[Snapshot[T]]
 
 	mu       sync.Mutex
-	flight   *flight
-	err      error // of the last load
-	failedAt time.Time
+	flight   *flight // under way
+	failed   *flight // the last one, if it failed
 	forcedAt time.Time
 }
 
 type flight struct {
-	began time.Time
-	done  chan struct{}
+	background   bool
+	began, ended time.Time
+	err          error
+	done         chan struct{}
 }
 
 // now drops the monotonic reading, which may stand still while a VM is paused.
 func (v *Value[T]) now() time.Time { return v.Now().Round(0) }
 
+// within is false, too, if the clock has been set back.
+func within(then, now time.Time, d time.Duration) bool {
+	since := now.Sub(then)
+	return since > -time.Second && since < d && d > 0
+}
+
 // Set installs a value that was got some other way.
-func (v *Value[T]) Set(value T, life time.Duration) {
-	v.current.Store(&Snapshot[T]{Value: value, At: v.now(), life: life})
+func (v *Value[T]) Set(value T, life time.Duration) { v.store(value, v.now(), life) }
+
+func (v *Value[T]) store(value T, at time.Time, life time.Duration) {
+	share := 0.75
+	if v.Early != nil {
+		share = v.Early()
+	}
+	v.current.Store(&Snapshot[T]{Value: value, At: at, early: time.Duration(share * float64(life)), life: life})
 }
 
 // Peek returns the last good snapshot, or nil, and loads nothing.
 func (v *Value[T]) Peek() *Snapshot[T] { return v.current.Load() }
 
-// Get returns a fresh snapshot. If none can be had it returns the reason,
-// along with the last good snapshot, which is nil if there never was one.
+// Get returns a fresh snapshot. If none can be had it returns the reason, along
+// with the last good snapshot if that is usable.
+//
+// Once the source is known to be down, one reader at a time waits to try it
+// again, and the rest go on with what there is. A reader whose ctx ends gets
+// nothing, or hanging up would be a way to be served the old value.
 func (v *Value[T]) Get(ctx context.Context) (*Snapshot[T], error) {
-	s, now := v.current.Load(), v.now()
-	if s != nil && !s.Expired(now) && now.Sub(s.At) < s.life-s.life/4 {
+	if s := v.current.Load(); s != nil && within(s.At, v.now(), s.early) {
 		return s, nil
 	}
-
-	v.mu.Lock()
-	if latest := v.current.Load(); latest != s && !latest.Expired(now) {
-		v.mu.Unlock()
-		return latest, nil
-	}
-	err := v.err
-	if err == nil || !within(v.failedAt, now, v.Retry) {
-		v.start(now)
-	}
-	f := v.flight
-	// While the source is known to be down, nobody queues behind its timeouts.
-	down := err != nil && within(v.failedAt, now, 2*(v.Retry+v.Timeout))
-	v.mu.Unlock()
-
-	switch {
-	case s != nil && !s.Expired(now):
-		return s, nil
-	case f == nil, s != nil && down:
+	s, f, err := v.plan()
+	if f == nil {
 		return s, err
 	}
 	return v.wait(ctx, f)
+}
+
+// plan returns either Get's results, or the load to wait for.
+func (v *Value[T]) plan() (*Snapshot[T], *flight, error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	s, now, failed := v.current.Load(), v.now(), v.failed
+	if s != nil && within(s.At, now, s.life) {
+		if !within(s.At, now, s.early) && v.flight == nil && (failed == nil || !within(failed.ended, now, v.Retry)) {
+			v.start(now, true)
+		}
+		return s, nil, nil
+	}
+
+	s = v.usable(s)
+	if f := v.awaited(now); f != nil {
+		if s != nil && failed != nil {
+			return s, nil, failed.err
+		}
+		return nil, f, nil
+	}
+	if failed != nil && !failed.background {
+		pause := v.Retry
+		if s != nil { // so that a source that stalls delays few readers
+			pause = max(pause, 3*min(failed.ended.Sub(failed.began), v.Timeout))
+		}
+		if within(failed.ended, now, pause) {
+			return s, nil, failed.err
+		}
+	}
+	return nil, v.start(now, false), nil
+}
+
+func (v *Value[T]) usable(s *Snapshot[T]) *Snapshot[T] {
+	if s == nil || v.Usable != nil && !v.Usable(s) {
+		return nil
+	}
+	return s
+}
+
+// awaited returns the load under way, if somebody is waiting for it. v.mu is held.
+func (v *Value[T]) awaited(now time.Time) *flight {
+	if f := v.flight; f != nil && !f.background && within(f.began, now, v.Timeout+time.Second) {
+		return f
+	}
+	return nil
 }
 
 // Never is the gap with which Force starts no load, and only waits for one
@@ -101,40 +147,31 @@ const longestFailedGap = 10 * time.Second
 // Force loads again although the snapshot may be fresh, unless it did so less
 // than gap ago. Its results are those of Get.
 func (v *Value[T]) Force(ctx context.Context, gap time.Duration) (*Snapshot[T], error) {
-	now := v.now()
 	v.mu.Lock()
-	earlier := v.flight
+	f := v.awaited(v.now())
 	v.mu.Unlock()
-	if earlier != nil && within(earlier.began, now, v.Timeout) {
+	if f != nil {
 		// That load may have read the source before the change we are after.
-		if s, err := v.wait(ctx, earlier); err != nil {
+		if s, err := v.wait(ctx, f); err != nil {
 			return s, err
 		}
 	}
 
 	v.mu.Lock()
-	if v.err != nil {
+	now := v.now()
+	if v.failed != nil {
 		gap = min(gap, longestFailedGap)
 	}
-	if gap != Never && !within(v.forcedAt, v.now(), gap) {
-		v.forcedAt = v.now()
-		v.start(v.forcedAt)
+	if f = v.awaited(now); f == nil && gap != Never && !within(v.forcedAt, now, gap) {
+		v.forcedAt, f = now, v.start(now, false)
 	}
-	f, err := v.flight, v.err
 	v.mu.Unlock()
-	if f == nil {
-		return v.current.Load(), err
-	}
 	return v.wait(ctx, f)
 }
 
-// start begins a load unless one is under way. A load older than its timeout
-// was frozen with the process, and is abandoned. v.mu is held.
-func (v *Value[T]) start(now time.Time) {
-	if v.flight != nil && within(v.flight.began, now, v.Timeout+time.Second) {
-		return
-	}
-	f := &flight{began: now, done: make(chan struct{})}
+// start begins a load, and abandons any that is under way. v.mu is held.
+func (v *Value[T]) start(now time.Time, background bool) *flight {
+	f := &flight{background: background, began: now, done: make(chan struct{})}
 	v.flight = f
 	var last T
 	if s := v.current.Load(); s != nil {
@@ -142,44 +179,45 @@ func (v *Value[T]) start(now time.Time) {
 	}
 	go func() {
 		defer close(f.done)
-		// Not a reader's context: one reader giving up must not fail the rest.
 		ctx, cancel := context.WithTimeout(context.Background(), v.Timeout)
 		defer cancel()
 		value, life, err := v.Load(ctx, last)
 
 		v.mu.Lock()
 		defer v.mu.Unlock()
-		if v.flight != f {
-			return
+		switch f.ended, f.err = v.now(), err; {
+		case v.flight != f:
+		case err != nil:
+			v.flight, v.failed = nil, f
+		default:
+			v.flight, v.failed = nil, nil
+			v.store(value, f.began, life)
 		}
-		v.flight, v.err = nil, err
-		if err != nil {
-			v.failedAt = v.now()
-			return
-		}
-		v.current.Store(&Snapshot[T]{Value: value, At: f.began, life: life})
 	}()
+	return f
 }
 
+// wait returns how things stand after f, which may be nil.
 func (v *Value[T]) wait(ctx context.Context, f *flight) (*Snapshot[T], error) {
 	for {
-		select {
-		case <-f.done:
-		case <-ctx.Done():
-			return v.current.Load(), ctx.Err()
+		if f != nil {
+			select {
+			case <-f.done:
+			case <-ctx.Done():
+				return nil, ctx.Err()
+			}
 		}
 		v.mu.Lock()
-		s, err, next := v.current.Load(), v.err, v.flight
+		s, failed, next := v.current.Load(), v.failed, v.flight
 		v.mu.Unlock()
-		abandoned := err == nil && next != nil && (s == nil || s.At.Before(f.began))
-		if !abandoned {
-			return s, err
+		abandoned := f != nil && failed != f && next != nil && (s == nil || s.At.Before(f.began))
+		switch {
+		case abandoned:
+			f = next
+		case failed != nil:
+			return v.usable(s), failed.err
+		default:
+			return s, nil
 		}
-		f = next
 	}
-}
-
-func within(then, now time.Time, d time.Duration) bool {
-	since := now.Sub(then)
-	return since > -time.Second && since < d && d > 0
 }

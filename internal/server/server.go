@@ -150,8 +150,8 @@ func loadTLS(ctx context.Context, certFile, keyFile string, log *slog.Logger) (*
 	if _, err := pair.Get(ctx); err != nil {
 		return nil, fmt.Errorf("reading --tls-cert and --tls-key: %w", err)
 	}
-	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-		last, _ := pair.Get(hello.Context())
+	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+		last, _ := pair.Get(context.WithoutCancel(ctx))
 		return last.Value, nil
 	}}, nil
 }
