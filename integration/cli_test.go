@@ -28,13 +28,14 @@ func TestDev(t *testing.T) {
 	Equal(t, dev.ProcessState.ExitCode(), 0)
 }
 
+func dependencies(packages ...string) string {
+	return string(Must(exec.Command("go", append([]string{"list", "-C", Root(""), "-deps"}, packages...)...).Output()))
+}
+
 func TestNoCodeThatServesCanReachAStandIn(t *testing.T) {
-	deps := func(packages ...string) string {
-		return string(Must(exec.Command("go", append([]string{"list", "-C", Root(""), "-deps"}, packages...)...).Output()))
-	}
-	Contains(t, deps("./internal/dev"), "internal/standin")
-	Lacks(t, deps("./internal/server", "./cmd/avow-lambda", "./cmd/avow-authorizer"), "internal/standin", "internal/dev")
-	Lacks(t, deps("./cmd/..."), "internal/avowtest")
+	Contains(t, dependencies("./internal/dev"), "internal/standin")
+	Lacks(t, dependencies("./internal/server", "./cmd/avow-lambda", "./cmd/avow-authorizer"), "internal/standin", "internal/dev")
+	Lacks(t, dependencies("./cmd/..."), "internal/avowtest")
 }
 
 func TestTokenAndVerify(t *testing.T) {

@@ -137,3 +137,8 @@ func motoURL(t testing.TB) string {
 	}
 	return "http://" + moto.addr
 }
+
+// serving is a Fault that puts another handler in a server's place.
+func serving(handler http.Handler) Fault {
+	return func(w http.ResponseWriter, r *http.Request, _ http.Handler) { handler.ServeHTTP(w, r) }
+}

@@ -40,18 +40,19 @@ func TestMain(m *testing.M) {
 	os.Exit(status)
 }
 
-// binary builds a command once, with the race detector if the tests have it.
+// binary builds a command once: one of ours by its name, or any by its package.
+// Ours get the race detector if the tests have it.
 func binary(name string) string {
 	build, _ := built.LoadOrStore(name, sync.OnceValue(func() string {
 		out := filepath.Join(scratch, filepath.Base(name))
-		args := []string{"build", "-C", Root(""), "-o", out}
-		if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-			args = append(args, "-race")
-		}
+		args := []string{"build", "-o", out, name}
 		if !strings.Contains(name, "/") {
-			name = "./cmd/" + name
+			args = []string{"build", "-C", Root(""), "-o", out, "./cmd/" + name}
+			if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+				args = slices.Insert(args, 3, "-race")
+			}
 		}
-		if text, err := exec.Command("go", append(args, name)...).CombinedOutput(); err != nil {
+		if text, err := exec.Command("go", args...).CombinedOutput(); err != nil {
 			panic(string(text))
 		}
 		return out
