@@ -197,7 +197,7 @@ func (m *Manager) Close(ctx context.Context, p *Profile, req Request) (Grant, er
 		if err != nil || !held {
 			return nil, cmp.Or(err, l.notOpen())
 		}
-		if s.isOpen(l.now()) {
+		if l.now().Before(s.time(tagExpires)) {
 			s.tags[tagExpires] = stamp(l.now())
 		}
 		return s, l.discard(ctx)
