@@ -45,6 +45,9 @@ Globals:
     Handler: bootstrap
     CodeUri: ../dist/avow-lambda-linux-arm64.zip
     MemorySize: 256
+    Environment:
+      Variables:
+        GOGC: "400" # spares a cold start two collections
 
 Resources:
   ConfigBucket:

@@ -90,6 +90,10 @@ func (c Claims) Get(name string) any { return jws.Decode(c.payload.Raw(name)) }
 // land in an interface. Beware that encoding/json matches a struct's fields
 // in any case; Get does not.
 func (c Claims) Decode(v any) error {
+	if m, ok := v.(*map[string]any); ok && m != nil && *m == nil && c.payload.Text() != "" {
+		*m = c.payload.Map() // the same result, with no second parse
+		return nil
+	}
 	d := json.NewDecoder(strings.NewReader(c.payload.Text()))
 	d.UseNumber()
 	return d.Decode(v)

@@ -37,6 +37,8 @@ type Options struct {
 
 // Run serves until ctx ends, and then lets the requests under way finish.
 func Run(ctx context.Context, o Options, log *slog.Logger) error {
+	pace, release := paceCollector()
+	defer release()
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
@@ -51,6 +53,7 @@ func Run(ctx context.Context, o Options, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
+	pace()
 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -71,7 +74,7 @@ func Run(ctx context.Context, o Options, log *slog.Logger) error {
 			return err
 		}
 	}
-	if err := start("--listen", o.Listen, iss, tlsConfig); err != nil {
+	if err := start("--listen", o.Listen, takeTurns(iss), tlsConfig); err != nil {
 		return err
 	}
 
