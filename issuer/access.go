@@ -25,7 +25,7 @@ import (
 func accessProfile(ctx context.Context, c call) (func() error, error) {
 	r, name := c.Request(), c.Param("profile")
 	if !arn.Only(name, "_-", 1, 64) {
-		return nil, fault.New(fault.BadRequest, "the profile's name is up to 64 letters, digits, _ and -")
+		return nil, fault.New(fault.BadRequest, "the profile's name is up to 64 ASCII letters, digits, _ and -")
 	}
 	verb := map[string]string{http.MethodPost: "open", http.MethodPatch: "extend", http.MethodDelete: "close", http.MethodGet: "list"}[r.Method]
 	note := func(key, value string) {

@@ -104,7 +104,8 @@ func TestNeitherProofNorTokenFollowsARedirect(t *testing.T) {
 	service, stranger := Serve(t, echo), Serve(t, echo)
 	client := Must(presign.NewClient(config))
 	for path, want := range map[string]string{"/": "Bearer token-1", "/?to=/next": "Bearer token-1", "/?to=" + stranger.URL: "", "/?to=" + stranger.URL + "/?to=" + service.URL: ""} {
-		resp := Must(client.Get(service.URL + path))
+		resp, err := client.Get(service.URL + path)
+		NoError(t, err)
 		Equal(t, string(Must(io.ReadAll(resp.Body))), want)
 		resp.Body.Close()
 	}

@@ -92,7 +92,7 @@ func verifierConfig(s *lambdaenv.Settings, log *slog.Logger) verifier.Config {
 	if err != nil {
 		s.Fail("MIN_REFRESH_RATE", "must be a whole number of seconds")
 	}
-	c.MinRefresh = max(time.Duration(seconds)*time.Second, 1) //nolint:gosec // 32 bits; and zero would mean the default
+	c.MinRefresh = max(time.Duration(seconds)*time.Second, 1) // zero would mean the default
 
 	if path := s.Text("JWKS_PRE_CACHED_FILE_PATH"); path != "" {
 		c.InitialJWKS, c.HTTPClient = preCached(path, log)

@@ -41,7 +41,7 @@ func (f fields) profileNamed(name string) error {
 
 func (d *decoder) profile(e document.Entry) {
 	if !arn.Only(e.Key, "_-", 1, 64) {
-		d.errorf(e.Line, "an access profile cannot be named %q; use up to 64 letters, digits, _ and -", e.Key)
+		d.errorf(e.Line, "an access profile cannot be named %q; use up to 64 ASCII letters, digits, _ and -", e.Key)
 	}
 	f := d.section(e.Value, "access profile")
 	f.require("accounts", "the accounts where the role may be opened")

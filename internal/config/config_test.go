@@ -121,7 +121,7 @@ func TestBadRules(t *testing.T) {
 		role("session_name: a b"):                                         "2 to 64",
 		role("session_tags: {a: 'b,c'}"):                                  "at most 256",
 		role("session_tags: {a: b, A: c}"):                                "ignores case",
-		role("session_tags: {'aws:a': b}"):                                "not begin with aws:",
+		role("session_tags: {'aws:a': b}"):                                "without aws:",
 		role("policy_arns: []"):                                           "is empty",
 		role("policy_arns: ReadOnly"):                                     "managed policy's ARN",
 		role("policy: {}"):                                                "must be an IAM policy",

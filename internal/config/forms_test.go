@@ -93,6 +93,8 @@ func TestWhatIsAmbiguousIsRefused(t *testing.T) {
 		oneProblem(t, cleanYAML+"    when: "+negated+"\n", 10, "YAML tag")
 	}
 	Equal(t, problems(cleanYAML+"    when: has(claims.a) && ! has(claims.b)\nx-a: &a '! a'\nx-b: !!str b"), nil)
+	Contains(t, JSON(problems(strings.Replace(cleanYAML, "issuer: ", "issuer:\u00a0", 1))), "line 1 has a no-break space")
+	Contains(t, JSON(problems("// mine\n"+cleanJSON)), "a comment begins with #")
 	oneProblem(t, cleanYAML+"x-a: &a [*a]", 10, "inside its own anchor")
 }
 

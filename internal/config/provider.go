@@ -66,7 +66,7 @@ func (d *decoder) provider(e document.Entry) {
 	// The name begins the sub of tokens, where it must not pass for an ARN or
 	// for another provider.
 	if !arn.Only(p.Name, "_.-", 1, 64) || strings.EqualFold(p.Name, "arn") {
-		d.errorf(e.Line, "a provider cannot be named %q; use up to 64 letters, digits and _.- (but not arn)", p.Name)
+		d.errorf(e.Line, "a provider cannot be named %q; use up to 64 ASCII letters, digits and _.- (but not arn)", p.Name)
 	}
 	kind := e.Value.Get("type")
 	if kind == nil {

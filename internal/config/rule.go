@@ -22,7 +22,7 @@ func (d *decoder) rule(n *document.Node, names map[string]int) {
 	f.require("provider", "the name of a provider")
 	r := &policy.Rule{Line: n.Line}
 	// With no colon, the name is safe in the sub of a web identity token.
-	r.Name = f.checked("name", expect("must be up to 128 letters, digits, spaces and _.,+=@/-", func(s string) bool {
+	r.Name = f.checked("name", expect("must be up to 128 ASCII letters, digits, spaces and _.,+=@/-", func(s string) bool {
 		return arn.Only(s, " _.,+=@/-", 1, 128)
 	}))
 	if first, taken := names[r.Name]; taken && r.Name != "" {

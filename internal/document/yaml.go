@@ -93,6 +93,13 @@ func syntaxError(err error, data []byte) Error {
 		before, _, _ := bytes.Cut(data, []byte("*"+name))
 		e.Line += bytes.Count(before, []byte("\n"))
 	}
+	// Pasted from a web page, it looks like a space. The parser trips some lines later.
+	if before, _, found := bytes.Cut(data, []byte("\u00a0")); found {
+		e.Message += fmt.Sprintf("; line %d has a no-break space, which is not a space", 1+bytes.Count(before, []byte("\n")))
+	}
+	if bytes.HasPrefix(bytes.TrimSpace(data), []byte("//")) {
+		e.Message += "; a comment begins with #, and JSON has none"
+	}
 	e.Message = "this is not YAML: " + e.Message + "; indent with spaces, and quote a value that has *, {, ${ or a colon and a space"
 	return e
 }

@@ -71,8 +71,8 @@ func WithIAMCaller(ctx context.Context, callerARN, userID string) context.Contex
 	return context.WithValue(ctx, vouchedKey{}, vouched{callerARN, userID})
 }
 
-// HasIAMCaller reports whether WithIAMCaller made the context.
-func HasIAMCaller(ctx context.Context) bool { return ctx.Value(vouchedKey{}) != nil }
+// hasIAMCaller reports whether WithIAMCaller made the context.
+func hasIAMCaller(ctx context.Context) bool { return ctx.Value(vouchedKey{}) != nil }
 
 func (ps *Providers) vouchedFor(ctx context.Context) (Caller, error) {
 	v, _ := ctx.Value(vouchedKey{}).(vouched)

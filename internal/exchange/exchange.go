@@ -66,7 +66,7 @@ func (e *Exchange) Do(ctx context.Context, event *Event, proof string, ask polic
 	switch proof = strings.TrimSpace(proof); {
 	case len(proof) > jws.MaxSize:
 		return fault.New(fault.BadProof, "the proof is longer than %d KiB", jws.MaxSize>>10)
-	case proof == "" && (ask.Access == "" || !HasIAMCaller(ctx)):
+	case proof == "" && (ask.Access == "" || !hasIAMCaller(ctx)):
 		return fault.New(fault.BadProof, "there is no proof; send one in the Authorization header")
 	}
 

@@ -15,8 +15,8 @@ import (
 const (
 	// MaxReply is the most that is read of any upstream reply.
 	MaxReply = 1 << 20
-	// UserAgent goes on every call: some firewalls drop requests without one.
-	UserAgent = "avow"
+	// userAgent goes on every call: some firewalls drop requests without one.
+	userAgent = "avow"
 )
 
 // ErrTooLarge reports input beyond its size limit.
@@ -42,7 +42,7 @@ func ParseURL(raw string) (*url.URL, error) {
 		return nil, errors.New("is not a URL; write it as https://host/path")
 	case u.User != nil || strings.Contains(raw, "#"):
 		return nil, errors.New("must have no user name and no fragment")
-	case u.Scheme == "http" && !IsLoopback(u.Hostname()):
+	case u.Scheme == "http" && !isLoopback(u.Hostname()):
 		return nil, errors.New("must use https; http is allowed on loopback only")
 	}
 	return u, nil
@@ -59,8 +59,8 @@ func ParseIssuer(raw string) (*url.URL, error) {
 // Join returns the URL of route, which begins with a slash, under issuer.
 func Join(issuer, route string) string { return strings.TrimRight(issuer, "/") + route }
 
-// IsLoopback reports whether host, without a port, names this machine.
-func IsLoopback(host string) bool {
+// isLoopback reports whether host, without a port, names this machine.
+func isLoopback(host string) bool {
 	addr, err := netip.ParseAddr(host)
 	return host == "localhost" || err == nil && addr.IsLoopback()
 }
@@ -101,7 +101,7 @@ type Reply struct {
 // URL, which may hold a signature.
 func Do(c *http.Client, req *http.Request) (Reply, error) {
 	if req.Header.Get("User-Agent") == "" {
-		req.Header.Set("User-Agent", UserAgent)
+		req.Header.Set("User-Agent", userAgent)
 	}
 	resp, err := c.Do(req)
 	if err != nil {

@@ -54,7 +54,7 @@ func (p *Plan) Check() error {
 	case p.ChainDuration > session.MaxChained:
 		return errors.New("--chain-duration can be one hour at most, which is STS's limit for a chained role")
 	case !arn.Only(p.Prefix, "_", 0, 128) || p.Prefix != "" && p.Prefix[0] <= '9':
-		return errors.New("--prefix must be letters, digits and underscores, and not begin with a digit")
+		return errors.New("--prefix must be ASCII letters, digits and underscores, and not begin with a digit")
 	case !arn.Only(p.Region, "-", 0, 64):
 		return errors.New("--region must be a region's name, such as eu-west-1")
 	}

@@ -12,13 +12,13 @@ import (
 )
 
 const (
-	// MinPublished is how long a standby is published before it may sign. API
+	// minPublished is how long a standby is published before it may sign. API
 	// Gateway's JWT authorizer may keep a key set for two hours.
-	MinPublished = 3 * time.Hour
-	// Retention is how long a retired key stays published: the longest token,
+	minPublished = 3 * time.Hour
+	// retention is how long a retired key stays published: the longest token,
 	// signed by the instance that is slowest to refresh. It does not follow the
 	// configuration, which may have changed since the key last signed.
-	Retention = policy.MaxTTL + time.Hour + jws.Leeway
+	retention = policy.MaxTTL + time.Hour + jws.Leeway
 
 	commandTimeout = 5 * time.Minute
 )
@@ -100,7 +100,7 @@ func (a *Admin) Rotate(ctx context.Context, ifOlderThan time.Duration, force boo
 			return nil
 		}
 		next := c.standby()
-		if published := c.now.Sub(c.since(next)); published < MinPublished && !force {
+		if published := c.now.Sub(c.since(next)); published < minPublished && !force {
 			return fmt.Errorf("%w: %s has been published for %s, and three hours are needed; wait, or give --force",
 				ErrStandbyTooNew, next.id, published.Round(time.Second))
 		}
@@ -153,7 +153,7 @@ func (a *Admin) Prune(ctx context.Context) error {
 			return err
 		}
 		for _, k := range slices.Clone(c.keys) {
-			until := c.since(k).Add(Retention)
+			until := c.since(k).Add(retention)
 			switch retired := c.place(k) == Retired; {
 			case k.signing:
 			case k.deleting, k.mark.state == Revoked, retired && c.now.After(until):

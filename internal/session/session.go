@@ -49,7 +49,7 @@ type Request struct {
 
 // Seconds converts a session's duration.
 func Seconds(d time.Duration) int32 {
-	return int32(min(max(d/time.Second, 0), 1<<31-1)) //nolint:gosec // clamped
+	return int32(min(max(d/time.Second, 0), 1<<31-1))
 }
 
 // Check names the first value that STS would reject.
@@ -91,7 +91,7 @@ func (r *Request) Check() error {
 // CheckName checks a session name or a source identity.
 func CheckName(s string) error {
 	if !arn.Only(s, arn.NameChars, 2, 64) {
-		return errors.New("must be 2 to 64 letters, digits and " + arn.NameChars)
+		return errors.New("must be 2 to 64 ASCII letters, digits and " + arn.NameChars)
 	}
 	return nil
 }
@@ -99,7 +99,7 @@ func CheckName(s string) error {
 // CheckExternalID checks an external id.
 func CheckExternalID(s string) error {
 	if !arn.Only(s, arn.NameChars+":/", 2, 1224) {
-		return errors.New("must be 2 to 1224 letters, digits and " + arn.NameChars + ":/")
+		return errors.New("must be 2 to 1224 ASCII letters, digits and " + arn.NameChars + ":/")
 	}
 	return nil
 }
@@ -107,7 +107,7 @@ func CheckExternalID(s string) error {
 // CheckTagKey checks the key of a session tag or a role tag.
 func CheckTagKey(s string) error {
 	if s == "" || utf8.RuneCountInString(s) > 128 || !isTagText(s) || strings.HasPrefix(strings.ToLower(s), "aws:") {
-		return errors.New("must be 1 to 128 letters, digits, spaces and _.:/=+-@, and not begin with aws:") //nolint:staticcheck // the colon is the prefix's
+		return errors.New("must be 1 to 128 letters, digits, spaces and _.:/=+-@, without aws: at its start")
 	}
 	return nil
 }

@@ -110,18 +110,18 @@ func kubernetes(ctx context.Context, audience string) (string, error) {
 	return token, nil
 }
 
-// LoopGuard is set for any credential_process that the AWS source starts.
-const LoopGuard = "AVOW_FINDING_AWS_CREDENTIALS"
+// loopGuard is set for any credential_process that the AWS source starts.
+const loopGuard = "AVOW_FINDING_AWS_CREDENTIALS"
 
 // awsProof counts how deep it is nested: a profile whose credential_process is
 // avow with the source aws would otherwise start processes without end.
 func awsProof() presign.Proof {
-	proof, depth := presign.AWS(nil), os.Getenv(LoopGuard)
+	proof, depth := presign.AWS(nil), os.Getenv(loopGuard)
 	return func(ctx context.Context, issuer string) (string, error) {
 		if len(depth) >= 3 {
 			return "", errors.New("the AWS profile's credential_process calls avow, which needs that profile; run it with another AWS_PROFILE, or another --from")
 		}
-		if err := os.Setenv(LoopGuard, depth+"+"); err != nil {
+		if err := os.Setenv(loopGuard, depth+"+"); err != nil {
 			return "", err
 		}
 		text, err := proof(ctx, issuer)
