@@ -27,7 +27,7 @@ import (
 // An instance is a manager with a way to IAM of its own.
 type instance struct {
 	*access.Manager
-	*Server
+	way     *Server
 	profile *access.Profile
 	ctx     context.Context
 }
@@ -48,7 +48,7 @@ func (i instance) extend(minutes int) (access.Grant, error) {
 }
 
 func (i instance) end() (access.Grant, error) {
-	return i.Manager.Close(i.ctx, i.profile, access.Request{Account: east})
+	return i.Close(i.ctx, i.profile, access.Request{Account: east})
 }
 
 func (i instance) sweep() (access.Grant, error) {
@@ -58,7 +58,7 @@ func (i instance) sweep() (access.Grant, error) {
 // onIAM applies a fault to the calls to IAM, which it numbers from 1.
 func (i instance) onIAM(fault func(n int, w http.ResponseWriter, r *http.Request, next http.Handler)) (calls *atomic.Int64) {
 	calls = new(atomic.Int64)
-	i.Break(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+	i.way.Break(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		if action(r) == "AssumeRole" {
 			next.ServeHTTP(w, r)
 			return

@@ -133,9 +133,9 @@ func TestTheKeysFunction(t *testing.T) {
 
 func TestSingleUseOnLambda(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, strings.TrimPrefix(singleUse(standard), "replay: {dynamodb: $NAME}")).withMoto()
+	w := newWorld(t, singleUse).withMoto()
 	w.env.stops(t, "avow-lambda", "AVOW_CONFIG", "single_use", "replay: {dynamodb: TABLE}")
-	w.write(singleUse(standard))
+	w.write(sharedReplay + singleUse)
 	w.replayTable()
 	w.avow("keys", "init").ok(t)
 	event := tokenRequest(w.ci.Token(nil)).functionURL()

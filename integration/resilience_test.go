@@ -175,7 +175,7 @@ func TestSTSAndProviderFaults(t *testing.T) {
 
 func TestSingleUseAcrossInstances(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, singleUse(standard)).withMoto()
+	w := newWorld(t, sharedReplay+singleUse).withMoto()
 	table := w.replayTable()
 	w.up()
 	other := freeAddr()
@@ -217,7 +217,7 @@ func TestSingleUseAcrossInstances(t *testing.T) {
 
 func TestALateUndoDoesNotFreeAUsedProof(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, singleUse(standard)).withMoto()
+	w := newWorld(t, sharedReplay+singleUse).withMoto()
 	w.replayTable()
 	w.up()
 	var delayed atomic.Pointer[http.Request]
@@ -285,7 +285,8 @@ func TestTLSAndSlowCallers(t *testing.T) {
 	w := newWorld(t, standard)
 	w.avow("serve", "--listen", w.addr, "--tls-cert", cert).fails(t, "--tls-key")
 	w.up("--tls-cert", cert, "--tls-key", key)
-	resp := Must(donor.Client().Get("https://" + w.addr + "/readyz"))
+	resp, err := donor.Client().Get("https://" + w.addr + "/readyz")
+	NoError(t, err)
 	resp.Body.Close()
 	Equal(t, resp.StatusCode, 200)
 

@@ -157,7 +157,8 @@ func (w *world) replayTable() *dynamodb.Client {
 	return client
 }
 
-// singleUse changes a configuration to use each proof once, with the world's table.
-func singleUse(config string) string {
-	return "replay: {dynamodb: $NAME}\n" + strings.NewReplacer("type: aws,", "type: aws, single_use: true,", "type: oidc,", "type: oidc, single_use: true,").Replace(config)
-}
+// singleUse is the standard configuration with each proof good once, and
+// sharedReplay has the world's table record that.
+var singleUse = strings.NewReplacer("type: aws,", "type: aws, single_use: true,", "type: oidc,", "type: oidc, single_use: true,").Replace(standard)
+
+const sharedReplay = "replay: {dynamodb: $NAME}"

@@ -1,0 +1,117 @@
+package integration
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/santhosh-tekuri/jsonschema/v5"
+	"go.yaml.in/yaml/v3"
+
+	. "github.com/avow/avow/internal/avowtest"
+)
+
+func pages() []string {
+	names := []string{"README.md"}
+	for _, path := range Must(filepath.Glob(Root("docs/*.md"))) {
+		names = append(names, "docs/"+filepath.Base(path))
+	}
+	return names
+}
+
+func page(name string) string { return string(Must(os.ReadFile(Root(name)))) }
+
+// blocks returns a page's code in one language.
+func blocks(name, language string) (found []string) {
+	for _, m := range regexp.MustCompile("(?ms)^```"+language+"\n(.*?)^```").FindAllStringSubmatch(page(name), -1) {
+		found = append(found, m[1])
+	}
+	return found
+}
+
+// configSchema returns what an editor would do with a file.
+func configSchema() func(text string) error {
+	schema := jsonschema.MustCompile(Root("docs/avow.schema.json"))
+	return func(text string) error {
+		var document object
+		if err := yaml.Unmarshal([]byte(text), &document); err != nil {
+			return err
+		}
+		return schema.Validate(Object(JSON(document)))
+	}
+}
+
+func TestEveryConfigurationInTheDocs(t *testing.T) {
+	t.Parallel()
+	schema, count := configSchema(), 0
+	for _, name := range pages() {
+		for _, text := range blocks(name, "yaml") {
+			if !regexp.MustCompile(`(?m)^(issuer|keys|providers|rules|access|tests):`).MatchString(text) {
+				continue // for a CI system or a cluster
+			}
+			if !regexp.MustCompile(`(?m)^issuer:`).MatchString(text) {
+				text = "issuer: https://auth.example.com\nkeys: {kms: alias/avow}\n" + text
+			}
+			if r := bareEnv().run(t, "avow", "check", "--strict", "--config", WriteFile(t, "avow.yaml", text)); r.status != 0 {
+				t.Errorf("%s: %s", name, r.out)
+			}
+			NoError(t, schema(text))
+			count++
+		}
+	}
+	if count < 5 {
+		t.Errorf("found only %d configurations", count)
+	}
+	Contains(t, schema("issuer: https://a.example\nkeys: {kms: alias/a}\nproviders: {a: {type: aws, acounts: 1}}"), "does not validate")
+}
+
+func TestTheRulesPagesFirstScreen(t *testing.T) {
+	t.Parallel()
+	need(t, "sh")
+	script := "cd " + t.TempDir() + "\n" + blocks("docs/rules.md", "sh")[0]
+	out := bareEnv().with("PATH="+filepath.Dir(binary("avow"))+":"+os.Getenv("PATH")).pipe(t, script, "sh", "-e").ok(t)
+	for line := range strings.Lines(blocks("docs/rules.md", "text")[0]) {
+		Contains(t, out, strings.TrimSpace(line))
+	}
+}
+
+func TestTheCLIReferenceHasEveryCommandAndFlag(t *testing.T) {
+	t.Parallel()
+	reference, flags := page("docs/cli.md"), regexp.MustCompile(`--[a-z][a-z-]+`)
+	var help string
+	var visit func(command string)
+	visit = func(command string) {
+		text := bareEnv().run(t, strings.Fields(command+" --help")...).ok(t)
+		help += text
+		Contains(t, reference, command)
+		_, commands, isGroup := strings.Cut(text, "Available Commands:\n")
+		if commands, _, _ = strings.Cut(commands, "\n\n"); !isGroup {
+			Contains(t, text, "Examples:")
+		}
+		for line := range strings.Lines(commands) {
+			if name := strings.Fields(line)[0]; name != "help" && name != "completion" {
+				visit(command + " " + name)
+			}
+		}
+	}
+	visit("avow")
+	Equal(t, set(flags.FindAllString(reference, -1)), set(flags.FindAllString(help, -1)))
+}
+
+func TestLinksInTheDocs(t *testing.T) {
+	for _, name := range pages() {
+		for _, m := range regexp.MustCompile(`\]\(([^:)#]*)(?:#([^)]*))?\)`).FindAllStringSubmatch(page(name), -1) {
+			target := name
+			if m[1] != "" {
+				target = filepath.Join(filepath.Dir(name), m[1])
+			}
+			if _, err := os.Stat(Root(target)); err != nil {
+				t.Errorf("%s: %v", name, err)
+			} else if m[2] != "" && !strings.Contains(strings.ReplaceAll(strings.ToLower(page(target)), " ", "-"), "#-"+m[2]+"\n") {
+				t.Errorf("%s: %s has no heading %s", name, target, m[2])
+			}
+		}
+	}
+}
