@@ -27,7 +27,7 @@ type authorizer struct {
 }
 
 // API Gateway answers 401 for just this text.
-var errUnauthorized = errors.New("Unauthorized") //nolint:revive // its case is fixed
+var errUnauthorized = errors.New("Unauthorized")
 
 func (a *authorizer) handle(ctx context.Context, payload []byte) ([]byte, error) {
 	e, err := parseEvent(payload)
