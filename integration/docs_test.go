@@ -101,6 +101,7 @@ func TestTheCLIReferenceHasEveryCommandAndFlag(t *testing.T) {
 }
 
 func TestLinksInTheDocs(t *testing.T) {
+	anchors := strings.NewReplacer(" ", "-", "'", "", "/", "", ",", "")
 	for _, name := range pages() {
 		for _, m := range regexp.MustCompile(`\]\(([^:)#]*)(?:#([^)]*))?\)`).FindAllStringSubmatch(page(name), -1) {
 			target := name
@@ -109,7 +110,7 @@ func TestLinksInTheDocs(t *testing.T) {
 			}
 			if _, err := os.Stat(Root(target)); err != nil {
 				t.Errorf("%s: %v", name, err)
-			} else if m[2] != "" && !strings.Contains(strings.ReplaceAll(strings.ToLower(page(target)), " ", "-"), "#-"+m[2]+"\n") {
+			} else if m[2] != "" && !strings.Contains(anchors.Replace(strings.ToLower(page(target))), "#-"+m[2]+"\n") {
 				t.Errorf("%s: %s has no heading %s", name, target, m[2])
 			}
 		}
