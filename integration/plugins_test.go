@@ -108,13 +108,15 @@ func TestTheGitHubAction(t *testing.T) {
 
 func TestTheGitLabTemplate(t *testing.T) {
 	t.Parallel()
-	need(t, "sh", "curl", "sha256sum")
+	need(t, "sh", "curl", "sha256sum", "tar")
 	w := newWorld(t, standard+roleRules)
 	w.up()
 	script := readYAML("deploy/gitlab/avow.gitlab-ci.yml")[".avow-aws"].(object)["before_script"].([]any)[0].(string) + "\necho $AWS_SECRET_ACCESS_KEY"
-	downloads := Serve(t, http.FileServer(http.Dir(filepath.Dir(binary("avow")))))
-	job := w.job().with("PATH=/usr/bin:/bin", "TMPDIR="+t.TempDir(), "AVOW_ID_TOKEN="+w.ci.Token(nil), "AVOW_ROLE="+rolePrefix+"deploy", "AVOW_BINARY_URL="+downloads.URL+"/avow",
-		fmt.Sprintf("AVOW_BINARY_SHA256=%x", sha256.Sum256(Must(os.ReadFile(binary("avow"))))))
+	archive := filepath.Join(t.TempDir(), "avow.tar.gz")
+	bareEnv().run(t, "tar", "-czf", archive, "-C", filepath.Dir(binary("avow")), "avow").ok(t)
+	downloads := Serve(t, http.FileServer(http.Dir(filepath.Dir(archive))))
+	job := w.job().with("PATH=/usr/bin:/bin", "TMPDIR="+t.TempDir(), "AVOW_ID_TOKEN="+w.ci.Token(nil), "AVOW_ROLE="+rolePrefix+"deploy", "AVOW_BINARY_URL="+downloads.URL+"/avow.tar.gz",
+		fmt.Sprintf("AVOW_BINARY_SHA256=%x", sha256.Sum256(Must(os.ReadFile(archive)))))
 	Contains(t, job.run(t, "sh", "-c", script).ok(t), "the-secret")
 	for _, fault := range []string{"AVOW_BINARY_SHA256=" + strings.Repeat("0", 64), "AVOW_ROLE=" + rolePrefix + "admin"} {
 		Equal(t, job.with(fault).run(t, "sh", "-c", script).status, 1)

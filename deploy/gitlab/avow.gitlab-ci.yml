@@ -2,8 +2,8 @@
 #
 #   AVOW_ISSUER          the issuer's URL
 #   AVOW_ROLE            the role to assume
-#   AVOW_BINARY_URL      where to fetch avow, if the job's image lacks it
-#   AVOW_BINARY_SHA256   that file's digest; required with the URL
+#   AVOW_BINARY_URL      where to fetch a release's .tar.gz, if the job's image lacks avow
+#   AVOW_BINARY_SHA256   that file's digest, from SHA256SUMS; required with the URL
 .avow-aws:
   id_tokens:
     AVOW_ID_TOKEN:
@@ -12,9 +12,9 @@
     - |
       if ! command -v avow >/dev/null; then
         avow_dir=$(mktemp -d)
-        curl -fsSL --max-time 120 -o "$avow_dir/avow" "${AVOW_BINARY_URL:?put avow in the image, or set this}" || exit 1
-        echo "${AVOW_BINARY_SHA256:?set this to the digest of the download}  $avow_dir/avow" | sha256sum -c - || exit 1
-        chmod +x "$avow_dir/avow"
+        curl -fsSL --max-time 120 -o "$avow_dir/archive" "${AVOW_BINARY_URL:?put avow in the image, or set this}" || exit 1
+        echo "${AVOW_BINARY_SHA256:?set this to the digest of the download}  $avow_dir/archive" | sha256sum -c - || exit 1
+        tar -xzf "$avow_dir/archive" -C "$avow_dir" avow || exit 1
         export PATH="$avow_dir:$PATH"
       fi
       # Inside eval, a failure would go unnoticed.
