@@ -134,6 +134,9 @@ func TestTheIAMCallerOfAFunctionURL(t *testing.T) {
 	f.http(event(operatorARN, "abc.execute-api.us-east-1.amazonaws.com")).Expect(t, 401)
 	f.http(event(billingARN, url)).Expect(t, 403)
 	f.http(event(strings.Replace(operatorARN, "111122223333", "999999999999", 1), url)).Expect(t, 401)
+	elsewhere := event(operatorARN, url)
+	elsewhere["rawPath"], elsewhere["rawQueryString"] = "/credentials", "role="+rolePrefix+"deploy"
+	f.http(elsewhere).Expect(t, 401, "no proof")
 	Equal(t, len(a.sent.Forms()), 0)
 	r := a.expectGrant(east, endOf(f.http(event(operatorARN, url)).Expect(t, 201)))
 	Equal(t, r.Tags["avow:requested-by"], operatorARN)

@@ -122,6 +122,9 @@ func TestAFailureAtAnyIAMCall(t *testing.T) {
 					grant, err := c.change(failing)
 					reached = int(calls.Load()) >= point
 					a.expectSafe(clock.Now(), clock.Now().Add(c.latest))
+					if r := a.stored(east); name == "shorten" && r.deniedFrom().UTC().Format(time.RFC3339) > r.Tags["avow:expires"] {
+						t.Errorf("sessions outlast the end that the role shows: %s", JSON(r))
+					}
 					if err == nil && grant.ExpiresAt.After(clock.Now()) {
 						a.expectGrant(east, grant.ExpiresAt)
 					} else if !reached {
