@@ -100,12 +100,6 @@ func (i *Issuer) Reload(ctx context.Context) error {
 	return err
 }
 
-// current returns the configuration in force, and all that was built from it.
-func (i *Issuer) current(ctx context.Context) *state {
-	snapshot, _ := i.state.Get(context.WithoutCancel(ctx)) // reload has a timeout, and logs any error
-	return snapshot.Value
-}
-
 func (i *Issuer) keyAges() (key, view time.Duration, ok bool) {
 	if snapshot := i.state.Peek(); snapshot != nil {
 		return snapshot.Value.ring.Ages()

@@ -67,7 +67,7 @@ type stateKey struct{}
 func (i *Issuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s := i.state.Peek().Value
 	if r.URL.Path != "/healthz" { // being alive does not wait for S3
-		s = i.current(r.Context())
+		s = i.state.Latest()
 	}
 	r = r.WithContext(context.WithValue(r.Context(), stateKey{}, s))
 	if rest, ok := strings.CutPrefix(r.URL.Path, s.prefix); ok && s.prefix != "" && strings.HasPrefix(rest, "/") {

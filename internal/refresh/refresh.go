@@ -91,6 +91,14 @@ func (v *Value[T]) Get(ctx context.Context) (*Snapshot[T], error) {
 	return v.wait(ctx, f)
 }
 
+// Latest is Get for a reader who would go on with the old value anyway. It waits
+// for at most the load's timeout, and leaves it to Load to report a failure. The
+// Value must hold something already, and have no Usable.
+func (v *Value[T]) Latest() T {
+	s, _ := v.Get(context.Background())
+	return s.Value
+}
+
 // plan returns either Get's results, or the load to wait for.
 func (v *Value[T]) plan() (*Snapshot[T], *flight, error) {
 	v.mu.Lock()

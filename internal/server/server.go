@@ -154,7 +154,6 @@ func loadTLS(ctx context.Context, certFile, keyFile string, log *slog.Logger) (*
 		return nil, fmt.Errorf("reading --tls-cert and --tls-key: %w", err)
 	}
 	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
-		last, _ := pair.Get(context.WithoutCancel(ctx))
-		return last.Value, nil
+		return pair.Latest(), nil
 	}}, nil
 }

@@ -143,8 +143,8 @@ func (h *handler) exchange(r *http.Request, event *exchange.Event) (session.Cred
 	if decoded, err := url.PathUnescape(role); err == nil {
 		role = decoded
 	}
-	snapshot, _ := h.state.Get(context.WithoutCancel(r.Context())) // Load has a timeout, and logs any error
-	e := exchange.Exchange{Proofs: snapshot.Value, Rules: &snapshot.Value.rules, Roles: h.roles}
+	s := h.state.Latest()
+	e := exchange.Exchange{Proofs: s, Rules: &s.rules, Roles: h.roles}
 	return e.Credentials(r.Context(), event, token, role, 0)
 }
 
