@@ -192,17 +192,17 @@ func (a *Admin) read(ctx context.Context) (*command, error) {
 	if err != nil {
 		return nil, err
 	}
+	if a.revoking != "" {
+		keys = slices.DeleteFunc(keys, func(k *key) bool { return k.unreadable != nil && !k.signing && k.id != a.revoking })
+	}
 	for _, k := range keys {
-		if k.unreadable != nil && (k.signing || k.id == a.revoking || a.revoking == "") {
+		if k.unreadable != nil {
 			return nil, k.unreadable
-		} else if k.unreadable != nil {
-			continue
 		}
 		if k.mark, err = a.Store.readMark(ctx, k.id); err != nil {
 			return nil, err
 		}
 	}
-	keys = slices.DeleteFunc(keys, func(k *key) bool { return k.unreadable != nil })
 	c := &command{Admin: a, keys: keys, now: time.Now()}
 	if a.Now != nil {
 		c.now = a.Now()
