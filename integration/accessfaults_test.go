@@ -115,7 +115,8 @@ func TestAFailureAtAnyIAMCall(t *testing.T) {
 							next.ServeHTTP(httptest.NewRecorder(), r)
 						}
 						if n == point || n > point && crash {
-							next = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { iamError("AccessDenied")(w, r, nil) })
+							iamError("AccessDenied")(w, r, next)
+							return
 						}
 						next.ServeHTTP(w, r)
 					})

@@ -95,32 +95,24 @@ func TestTheKeysFunction(t *testing.T) {
 	w := newWorld(t, standard)
 	f := w.keysFunction("AVOW_ROTATE_AFTER=1s")
 	f.invoke(scheduledEvent)
-	states := func() (byState map[string][]string) {
-		byState = map[string][]string{}
-		for _, k := range Object(`{"keys": ` + w.avow("keys", "list", "--json").ok(t) + `}`)["keys"].([]any) {
-			state := k.(object)["state"].(string)
-			byState[state] = append(byState[state], k.(object)["kid"].(string))
-		}
-		return byState
-	}
 	// backdate makes the ring's own record say that the key has long been in the state.
 	backdate := func(kid, state string) {
 		since := time.Now().Add(-24 * time.Hour).UTC().Format(time.RFC3339)
 		Must(w.kmsClient().TagResource(t.Context(), &kms.TagResourceInput{KeyId: &kid, Tags: []types.Tag{{TagKey: aws.String("avow:state"), TagValue: aws.String(state + " " + since)}}}))
 	}
-	first := states()
+	first := w.keys()
 	backdate(first["signing"][0], "signing")
 	Contains(t, f.invoke(scheduledEvent), "too new")
-	Equal(t, states(), first)
+	Equal(t, w.keys(), first)
 
 	backdate(first["standby"][0], "standby")
 	Lacks(t, f.invoke(scheduledEvent), "errorMessage")
-	second := states()
+	second := w.keys()
 	Equal(t, []any{second["signing"], second["retired"], len(second["standby"])}, []any{first["standby"], first["signing"], 1})
 
 	backdate(first["signing"][0], "retired")
 	f.invoke(scheduledEvent)
-	Equal(t, []any{states()["retired"], w.keyState(first["signing"][0])}, []any{nil, types.KeyStatePendingDeletion})
+	Equal(t, []any{w.keys()["retired"], w.keyState(first["signing"][0])}, []any{nil, types.KeyStatePendingDeletion})
 
 	w.kms.take()
 	for _, event := range append(badEvents[1:], JSON(tokenRequest("x").functionURL())) {

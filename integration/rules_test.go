@@ -136,7 +136,8 @@ func TestDoctor(t *testing.T) {
 	w.sts.Break(Hangup)
 	w.kms.Break(func(rw http.ResponseWriter, r *http.Request, next http.Handler) {
 		if rw.Header().Set("Date", time.Now().Add(5*time.Minute).UTC().Format(http.TimeFormat)); operation(r) == "Sign" {
-			next = http.HandlerFunc(func(rw http.ResponseWriter, r *http.Request) { jsonError("AccessDeniedException")(rw, r, nil) })
+			jsonError("AccessDeniedException")(rw, r, next)
+			return
 		}
 		next.ServeHTTP(rw, r)
 	})

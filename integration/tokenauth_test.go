@@ -12,7 +12,6 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/iam"
-	"github.com/aws/aws-sdk-go-v2/service/iam/types"
 
 	. "github.com/avow/avow/internal/avowtest"
 	"github.com/avow/avow/internal/standin"
@@ -143,11 +142,11 @@ func TestTokenAuthMatchesStrictly(t *testing.T) {
 func TestTokenAuthRulesInTags(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, "").withMoto()
-	tag := func(key, repository string) types.Tag {
-		return types.Tag{Key: &key, Value: aws.String(base64.StdEncoding.EncodeToString([]byte(JSON(object{"repository_id": repository}))))}
+	rule := func(repository string) string {
+		return base64.StdEncoding.EncodeToString([]byte(JSON(object{"repository_id": repository})))
 	}
 	Must(iam.NewFromConfig(w.motoConfig()).CreateRole(t.Context(), &iam.CreateRoleInput{RoleName: &w.name, AssumeRolePolicyDocument: aws.String("{}"),
-		Tags: []types.Tag{{Key: aws.String("token_auth/0"), Value: aws.String("not base64")}, tag("token_auth/1", "1"), tag("token_auth/2", "2"), tag("other/3", "3")}}))
+		Tags: tags("token_auth/0", "not base64", "token_auth/1", rule("1"), "token_auth/2", rule("2"), "other/3", rule("3"))}))
 	role := motoRole + w.name
 	from := func(repository string) string { return w.ci.Token(object{"repository_id": repository}) }
 
